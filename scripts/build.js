@@ -1,0 +1,17 @@
+// Compiles src/ and adapters/ into dist/. The Drizzle 1.0 adapter is a project of its own because
+// it is checked against another version of the package named `drizzle-orm`.
+import { spawnSync } from 'node:child_process'
+import { createRequire } from 'node:module'
+import { dirname, join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+
+const root = fileURLToPath(new URL('..', import.meta.url))
+const tsc = join(dirname(createRequire(import.meta.url).resolve('typescript/package.json')), 'bin/tsc')
+
+for (const project of ['.', 'adapters/drizzle-v1']) {
+  const { status } = spawnSync(process.execPath, [tsc, '--noCheck', '-p', project], {
+    cwd: root,
+    stdio: ['ignore', 2, 2],
+  })
+  if (status !== 0) process.exitCode = 1
+}

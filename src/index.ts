@@ -1,0 +1,27 @@
+export type { ClientOptions } from './client/client-options.js'
+export { connect } from './client/connect.js'
+export { discard } from './client/discard.js'
+export { prepareAll, prepareFromTable } from './client/prepare-ahead.js'
+export type {
+  BatchItem,
+  BatchResults,
+  BeginOptions,
+  Connection,
+  Description,
+  ManualTransaction,
+  Queryable,
+  QueryOptions,
+  QueryResult,
+  StreamOptions,
+  Transaction,
+  TransactionOptions,
+} from './client/queryable.js'
+export type { ConnectOptions } from './connect/connect-options.js'
+export { DatabaseError, type Notice, PgloomError } from './errors.js'
+export { createPool } from './pool/pool.js'
+export type { Lease, Listener, ListenOptions, Pool, PoolConnection } from './pool/pool-api.js'
+export type { PoolOptions } from './pool/pool-options.js'
+export type { Field } from './protocol/reply-readers.js'
+export * from './sql/index.js'
+export * from './tracing/index.js'
+export * from './types/index.js'

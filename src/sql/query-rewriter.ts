@@ -1,0 +1,47 @@
+import type { TypeOptions } from '../types/type-options.js'
+
+/** The key of the one method that makes an object a query. */
+export const rewriteQuery: unique symbol = Symbol.for('pgloom.rewriteQuery')
+
+export interface RewriteContext {
+  /** The text in `query(text, rewriter)`; undefined in `query(rewriter)`. */
+  readonly sql: string | undefined
+}
+
+/** What `mapRows` learns of the statement. Both are undefined for a stream's chunk. */
+export interface MapRowsContext {
+  readonly command: string | undefined
+  readonly rowCount: number | undefined
+}
+
+export interface RewrittenQuery<Row = unknown> {
+  sql: string
+  args?: readonly unknown[]
+  /** How to decode the rows that `mapRows` gets. These win over the pool's and the call's options. */
+  types?: TypeOptions
+  rowMode?: 'array' | 'object'
+  /** Turns decoded rows into the caller's. Called once for a result, or once for each chunk of a stream. */
+  // biome-ignore lint/suspicious/noExplicitAny: only the rewriter knows the shape of its own raw rows
+  mapRows?(rows: any[], context: MapRowsContext): Row[] | Promise<Row[]>
+  /** For tracing, such as `SELECT`. */
+  operation?: string
+  /** For tracing. */
+  table?: string
+}
+
+/**
+ * Anything that can stand for a query, or for a query's arguments.
+ *
+ * @example
+ * const byId = (id: number): QueryRewriter<{ title: string }> => ({
+ *   [rewriteQuery]: () => ({ sql: 'select title from book where id = $1', args: [id] }),
+ * })
+ * const { title } = await pool.queryOne(byId(1))
+ */
+export interface QueryRewriter<Row = unknown> {
+  [rewriteQuery](context: RewriteContext): RewrittenQuery<Row> | Promise<RewrittenQuery<Row>>
+}
+
+export function isQueryRewriter(value: unknown): value is QueryRewriter {
+  return typeof (value as Partial<QueryRewriter> | null | undefined)?.[rewriteQuery] === 'function'
+}

@@ -1,0 +1,1 @@
+export type { PoolStats, ServerInfo, Tracer } from './tracer.js'

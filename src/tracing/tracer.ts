@@ -1,0 +1,141 @@
+/** A server and the identity used on it. For a Unix socket, `host` is its directory. */
+export interface ServerInfo {
+  readonly host: string
+  readonly port: number
+  readonly database: string
+  readonly user: string
+}
+
+/** A pool's connections and callers at one moment. */
+export interface PoolStats {
+  max: number
+  min: number
+  /** Open connections and those being opened: `idle + busy + connecting`. */
+  total: number
+  idle: number
+  busy: number
+  connecting: number
+  /** Callers who have no connection yet. */
+  waiting: number
+}
+
+export interface TraceStart {
+  /** Until a pool has picked a connection, the first host of its settings. */
+  readonly server: ServerInfo
+  /**
+   * What this tracer's start hook returned for the enclosing work, if any: the transaction around a
+   * statement or savepoint, or the call that needs a prepare or an acquire.
+   */
+  readonly parent: unknown
+}
+
+export interface TraceEnd {
+  /** Undefined on success. */
+  readonly error: unknown
+  /** The server that did the work, when it got as far as one. */
+  readonly server: ServerInfo | undefined
+}
+
+export interface TracedStatement {
+  /** After rewriting. When the rewriter threw: the text that it was given, or ''. */
+  readonly sql: string
+  /** Users' data. Write it to a log or span only when they have opted in. */
+  readonly args: readonly unknown[]
+  /** Such as `SELECT`, when the rewriter says. */
+  readonly operation: string | undefined
+  readonly table: string | undefined
+}
+
+export interface TracedOutcome {
+  readonly command: string | undefined
+  readonly rowCount: number | undefined
+}
+
+export interface QueryStart extends TraceStart, TracedStatement {
+  /** `queryOne` and `queryMaybeOne` count as `query`; `command` is a replication command. */
+  readonly kind: 'query' | 'script' | 'stream' | 'describe' | 'command'
+}
+
+export interface QueryEnd extends TraceEnd, TracedOutcome {}
+
+export interface BatchStart extends TraceStart {
+  readonly items: readonly TracedStatement[]
+}
+
+export interface BatchItemEnd extends TracedStatement, TracedOutcome {
+  readonly index: number
+  readonly error: unknown
+}
+
+export interface CopyStart extends TraceStart {
+  readonly sql: string
+  readonly direction: 'in' | 'out'
+  readonly table: string | undefined
+}
+
+export interface CopyEnd extends TraceEnd {
+  readonly rowCount: number | undefined
+}
+
+export interface PrepareStart extends TraceStart {
+  readonly sql: string
+}
+
+export interface ReleaseEvent {
+  readonly server: ServerInfo
+  /** How long the caller had the connection, or its place on a shared one. */
+  readonly heldMs: number
+}
+
+export interface TransactionStart extends TraceStart {
+  readonly savepoint: boolean
+  readonly isolation: string | undefined
+}
+
+export interface TransactionEnd extends TraceEnd {
+  /** False after a rollback, and when the outcome of COMMIT is unknown. */
+  readonly committed: boolean
+}
+
+export interface PoolStart {
+  readonly server: ServerInfo
+  stats(): PoolStats
+}
+
+/**
+ * Hooks around everything that pgloom does. Implement any of them. What a start hook returns is handed
+ * to its end hook, which is called exactly once. The start hooks of calls run in the caller's async
+ * context; other hooks may not. What a hook throws is ignored.
+ *
+ * @example
+ * const timing: Tracer<number> = {
+ *   queryStart: () => performance.now(),
+ *   queryEnd: (startedAt) => console.log(performance.now() - startedAt),
+ * }
+ */
+// biome-ignore lint/suspicious/noExplicitAny: each pair of hooks may keep a state of its own type
+export interface Tracer<State = any> {
+  queryStart?(event: QueryStart): State
+  queryEnd?(state: State, event: QueryEnd): void
+  batchStart?(event: BatchStart): State
+  /** Once for each item that ran, in order, before `batchEnd`. */
+  batchItem?(state: State, event: BatchItemEnd): void
+  batchEnd?(state: State, event: TraceEnd): void
+  copyStart?(event: CopyStart): State
+  copyEnd?(state: State, event: CopyEnd): void
+  prepareStart?(event: PrepareStart): State
+  prepareEnd?(state: State, event: TraceEnd): void
+  connectStart?(event: TraceStart): State
+  connectEnd?(state: State, event: TraceEnd): void
+  /** Around every wait for a pool's connection, however short. */
+  acquireStart?(event: TraceStart): State
+  acquireEnd?(state: State, event: TraceEnd): void
+  /** Once for each acquire that succeeded, with that acquire's state. */
+  release?(state: State, event: ReleaseEvent): void
+  /** BEGIN, COMMIT and savepoint commands make no query events of their own. */
+  transactionStart?(event: TransactionStart): State
+  transactionEnd?(state: State, event: TransactionEnd): void
+  /** Around a pool's life, so that a tracer can report its `stats`. */
+  poolStart?(event: PoolStart): State
+  poolEnd?(state: State): void
+}

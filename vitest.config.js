@@ -1,0 +1,32 @@
+import { fileURLToPath } from 'node:url'
+import { defineConfig } from 'vitest/config'
+
+const source = (path) => fileURLToPath(new URL(path, import.meta.url))
+
+const entryPoints = [
+  { find: /^pgloom$/, replacement: source('src/index.ts') },
+  { find: /^pgloom\/(protocol|replication)$/, replacement: source('src/$1/index.ts') },
+  { find: /^pgloom\/(kysely|drizzle|drizzle-v1|otel)$/, replacement: source('adapters/$1/index.ts') },
+]
+
+/** A project whose `alias` swaps another version of a library in under its usual name. */
+const project = (name, test, alias = []) => ({
+  resolve: { alias: [...entryPoints, ...alias] },
+  test: { name, testTimeout: 30_000, hookTimeout: 60_000, ...test },
+})
+
+export default defineConfig({
+  test: {
+    globalSetup: ['test/support/global-setup.ts'],
+    maxWorkers: 3,
+    projects: [
+      project('main', { include: ['test/**/*.test.ts'], exclude: ['test/adapters/drizzle-v1/**'] }),
+      project('kysely-0.28', { include: ['test/adapters/kysely/**/*.test.ts'], env: { KYSELY: '0.28' } }, [
+        { find: /^kysely(?=$|\/)/, replacement: 'kysely-0.28' },
+      ]),
+      project('drizzle-v1', { include: ['test/adapters/drizzle-v1/**/*.test.ts'] }, [
+        { find: /^drizzle-orm(?=$|\/)/, replacement: 'drizzle-orm-v1' },
+      ]),
+    ],
+  },
+})
