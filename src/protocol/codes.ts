@@ -44,3 +44,28 @@ export const BackendCode = {
   ReadyForQuery: 0x5a,
   RowDescription: 0x54,
 } as const
+
+/** Stands in for the type byte that startup-phase messages lack. */
+export const NO_CODE = -1
+
+/** What a startup-phase request has in place of a protocol version. */
+export const RequestCode = {
+  CancelRequest: 80877102,
+  SSLRequest: 80877103,
+  GSSENCRequest: 80877104,
+} as const
+
+/** The number that opens the body of each authentication message. */
+export const AuthenticationCode = {
+  AuthenticationOk: 0,
+  AuthenticationKerberosV5: 2,
+  AuthenticationCleartextPassword: 3,
+  AuthenticationMD5Password: 5,
+  AuthenticationSCMCredential: 6,
+  AuthenticationGSS: 7,
+  AuthenticationGSSContinue: 8,
+  AuthenticationSSPI: 9,
+  AuthenticationSASL: 10,
+  AuthenticationSASLContinue: 11,
+  AuthenticationSASLFinal: 12,
+} as const

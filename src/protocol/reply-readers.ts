@@ -61,6 +61,14 @@ export class BodyReader {
     return this.#buffer.toString('utf8', start, zero)
   }
 
+  /** A view of zero-terminated text, without the terminator. */
+  cstringBytes(): Buffer {
+    const start = this.#at
+    const zero = this.#buffer.indexOf(0, start)
+    this.#advance(zero < 0 ? -1 : zero + 1 - start)
+    return this.#buffer.subarray(start, zero)
+  }
+
   #advance(length: number): number {
     if (length < 0 || length > this.remaining) {
       throw new PgloomError('PROTOCOL_VIOLATION', 'a message ends before its contents do')
@@ -70,10 +78,18 @@ export class BodyReader {
   }
 }
 
+/** Most lists on the wire have a 16-bit count. The others get the same bound, as each item costs memory. */
+export const LONGEST_LIST = 0xffff
+
+export function listTooLong(): PgloomError {
+  return new PgloomError('PROTOCOL_VIOLATION', `a message has a list of more than ${LONGEST_LIST} items`)
+}
+
 /** The `[type letter, value]` pairs of an ErrorResponse or a NoticeResponse. */
 export function readNoticeFields(body: BodyReader): [string, string][] {
   const fields: [string, string][] = []
   for (let letter = body.byte(); letter !== 0; letter = body.byte()) {
+    if (fields.length === LONGEST_LIST) throw listTooLong()
     fields.push([String.fromCharCode(letter), body.cstring()])
   }
   return fields
