@@ -1,3 +1,5 @@
+export { insertArgs } from './insert-args.js'
+export { namedArgs, strictNamedArgs } from './named-args.js'
 export {
   isQueryRewriter,
   type QueryRewriter,
@@ -5,3 +7,6 @@ export {
   type RewrittenQuery,
   rewriteQuery,
 } from './query-rewriter.js'
+export type { SqlFragment } from './sql-fragment.js'
+export { sql } from './sql-tag.js'
+export { type SqlSummary, summarizeSql } from './summarize.js'
