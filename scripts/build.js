@@ -1,6 +1,7 @@
 // Compiles src/ and adapters/ into dist/. The Drizzle 1.0 adapter is a project of its own because
 // it is checked against another version of the package named `drizzle-orm`.
 import { spawnSync } from 'node:child_process'
+import { existsSync, readdirSync, rmSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
@@ -14,4 +15,10 @@ for (const project of ['.', 'adapters/drizzle-v1']) {
     stdio: ['ignore', 2, 2],
   })
   if (status !== 0) process.exitCode = 1
+}
+
+// tsc leaves behind the output of a source file that is gone, and it would be published.
+for (const file of readdirSync(join(root, 'dist'), { recursive: true })) {
+  const source = file.replace(/\.(js|d\.ts)$/, '.ts')
+  if (source !== file && !existsSync(join(root, source))) rmSync(join(root, 'dist', file), { force: true })
 }
