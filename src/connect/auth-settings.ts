@@ -1,0 +1,91 @@
+import { PgloomError } from '../errors.js'
+import type { ServerInfo } from '../tracing/tracer.js'
+import type { ConnectOptions, PasswordFunction } from './connect-options.js'
+import { SOCKET_DIRECTORIES } from './hosts.js'
+import type { Parameters } from './parameters.js'
+import { searchPasswordFile } from './password-file.js'
+import { userFile } from './user-files.js'
+
+const METHODS = ['password', 'md5', 'gss', 'sspi', 'scram-sha-256', 'oauth', 'none'] as const
+
+export type AuthMethod = (typeof METHODS)[number]
+
+export interface ScramKeys {
+  clientKey: Buffer
+  serverKey: Buffer | undefined
+}
+
+/** The secrets are behind functions, so that neither a log nor JSON shows them. */
+export interface AuthSettings {
+  readonly methods: readonly AuthMethod[]
+  readonly channelBinding: 'disable' | 'prefer' | 'require'
+  /** Asks the function or the file anew each time. Rejects when there is no password. */
+  password(server: ServerInfo): Promise<string>
+  /** Keys that stand in for the password. */
+  scramKeys(): ScramKeys | undefined
+}
+
+export function resolveAuth(parameters: Parameters, option: ConnectOptions['password']): AuthSettings {
+  const password = parameters.text('password')
+  const file = parameters.text('passfile') ?? userFile('.pgpass', 'pgpass.conf')
+  const clientKey = resolveKey(parameters, 'scram_client_key')
+  const serverKey = resolveKey(parameters, 'scram_server_key')
+  return {
+    methods: resolveMethods(parameters),
+    channelBinding: parameters.choice('channel_binding', ['disable', 'prefer', 'require']) ?? 'prefer',
+    password: async (server) =>
+      typeof option === 'function' ? fromFunction(option, server) : (password ?? fromFile(file, server)),
+    scramKeys: () => clientKey && { clientKey, serverKey },
+  }
+}
+
+function resolveMethods(parameters: Parameters): readonly AuthMethod[] {
+  const items = parameters.text('require_auth')?.split(',')
+  if (!items) return METHODS
+  const negated = items[0]!.startsWith('!')
+  if (items.some((item) => item.startsWith('!') !== negated)) {
+    throw parameters.invalid('require_auth', 'cannot mix methods with and without "!"')
+  }
+  const named = items.map((item) => item.slice(negated ? 1 : 0))
+  if (!named.every((name) => METHODS.includes(name as AuthMethod))) {
+    throw parameters.invalid('require_auth', `must list some of ${METHODS.join(', ')}`)
+  }
+  return METHODS.filter((method) => named.includes(method) !== negated)
+}
+
+function resolveKey(parameters: Parameters, keyword: `scram_${'client' | 'server'}_key`) {
+  const text = parameters.text(keyword)
+  if (text === undefined) return undefined
+  if (!/^[A-Za-z0-9+/]{43}=$/.test(text)) throw parameters.invalid(keyword, 'must be 32 bytes in base64')
+  return Buffer.from(text, 'base64')
+}
+
+async function fromFunction(provide: PasswordFunction, server: ServerInfo): Promise<string> {
+  let password: unknown
+  try {
+    password = await provide(server)
+  } catch (cause) {
+    const reason = cause instanceof Error ? `: ${cause.message}` : ''
+    throw new PgloomError('PASSWORD_FUNCTION_FAILED', `the password function failed${reason}`, { cause })
+  }
+  if (typeof password === 'string' && password !== '' && !password.includes('\0')) return password
+  throw new PgloomError(
+    'PASSWORD_FUNCTION_FAILED',
+    'the password function must give a string that is not empty and has no NUL character',
+  )
+}
+
+async function fromFile(path: string | undefined, server: ServerInfo): Promise<string> {
+  // The default socket goes by the name of localhost. Which one that is depends on how libpq was built.
+  const hosts = SOCKET_DIRECTORIES.includes(server.host) ? ['localhost', server.host] : [server.host]
+  let problem = ''
+  for (const host of path ? hosts : []) {
+    const found = await searchPasswordFile(path!, { ...server, host })
+    if ('password' in found) return found.password
+    problem ||= `, and the password file ${path} ${found.problem}`
+  }
+  throw new PgloomError(
+    'PASSWORD_REQUIRED',
+    `the server wants a password for "${server.user}"; there is none in the options, the connection string or PGPASSWORD${problem}`,
+  )
+}

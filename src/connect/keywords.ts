@@ -1,0 +1,75 @@
+/** Server parameters that node-postgres takes as options and in a URL, and that we pass on. */
+export const SERVER_TIMEOUTS = [
+  'statement_timeout',
+  'lock_timeout',
+  'idle_in_transaction_session_timeout',
+] as const
+
+/** Every connection parameter of libpq, with its environment variable if it has one. */
+const VARIABLES = {
+  host: 'PGHOST',
+  hostaddr: 'PGHOSTADDR',
+  port: 'PGPORT',
+  dbname: 'PGDATABASE',
+  user: 'PGUSER',
+  password: 'PGPASSWORD',
+  passfile: 'PGPASSFILE',
+  service: 'PGSERVICE',
+  servicefile: 'PGSERVICEFILE',
+  options: 'PGOPTIONS',
+  application_name: 'PGAPPNAME',
+  fallback_application_name: '',
+  replication: '',
+  connect_timeout: 'PGCONNECT_TIMEOUT',
+  keepalives: '',
+  keepalives_idle: '',
+  target_session_attrs: 'PGTARGETSESSIONATTRS',
+  load_balance_hosts: 'PGLOADBALANCEHOSTS',
+  min_protocol_version: 'PGMINPROTOCOLVERSION',
+  max_protocol_version: 'PGMAXPROTOCOLVERSION',
+  require_auth: 'PGREQUIREAUTH',
+  channel_binding: 'PGCHANNELBINDING',
+  scram_client_key: '',
+  scram_server_key: '',
+  sslmode: 'PGSSLMODE',
+  sslnegotiation: 'PGSSLNEGOTIATION',
+  sslrootcert: 'PGSSLROOTCERT',
+  sslcert: 'PGSSLCERT',
+  sslkey: 'PGSSLKEY',
+  sslpassword: '',
+  sslcertmode: 'PGSSLCERTMODE',
+  sslcrl: 'PGSSLCRL',
+  sslcrldir: 'PGSSLCRLDIR',
+  sslsni: 'PGSSLSNI',
+  sslkeylogfile: '',
+  ssl_min_protocol_version: 'PGSSLMINPROTOCOLVERSION',
+  ssl_max_protocol_version: 'PGSSLMAXPROTOCOLVERSION',
+  // Demands that Node cannot meet, and that are therefore refused.
+  gssencmode: 'PGGSSENCMODE',
+  requirepeer: 'PGREQUIREPEER',
+  // Accepted, with no effect. Text always travels as UTF-8, since JavaScript's strings are Unicode.
+  client_encoding: 'PGCLIENTENCODING',
+  keepalives_interval: '',
+  keepalives_count: '',
+  tcp_user_timeout: '',
+  sslcompression: 'PGSSLCOMPRESSION',
+  krbsrvname: 'PGKRBSRVNAME',
+  gsslib: 'PGGSSLIB',
+  gssdelegation: 'PGGSSDELEGATION',
+  oauth_issuer: '',
+  oauth_client_id: '',
+  oauth_client_secret: '',
+  oauth_scope: '',
+} as const
+
+export type Keyword = keyof typeof VARIABLES | (typeof SERVER_TIMEOUTS)[number]
+
+export type KeywordValues = Map<Keyword, string>
+
+export function isKeyword(name: string): name is Keyword {
+  return Object.hasOwn(VARIABLES, name) || (SERVER_TIMEOUTS as readonly string[]).includes(name)
+}
+
+export function keywordVariables(): [Keyword, string][] {
+  return Object.entries(VARIABLES).filter(([, variable]) => variable) as [Keyword, string][]
+}
