@@ -46,7 +46,9 @@ export function embeddedBinaries(): string {
  * to read the checkout, and the package's library links are missing when install scripts are off.
  */
 export function runnableBinaries(binaries: string, account: Account, copyTo: string): string {
-  if (spawnSync(join(binaries, 'bin', 'initdb'), ['--version'], account).status === 0) return binaries
+  const runs = (program: string) =>
+    spawnSync(join(binaries, 'bin', program), ['--version'], account).status === 0
+  if (runs('initdb') && runs('postgres')) return binaries
   cpSync(binaries, copyTo, { recursive: true, verbatimSymlinks: true })
   spawnSync('chmod', ['-R', 'a+rX', copyTo])
   const list = join(copyTo, 'pg-symlinks.json')
