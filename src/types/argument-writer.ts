@@ -1,0 +1,58 @@
+import { LARGEST_MESSAGE_BYTES, type MessageWriter } from '../protocol/message-writer.js'
+import { writeBinaryField } from './argument-bytes.js'
+import { bytesOf, unwrap } from './argument-text.js'
+import { writeString } from './binary-fields.js'
+import type { Codec } from './codec.js'
+import { codecFor } from './codec-for.js'
+import type { TypeContext } from './type-context.js'
+import { invalidArgument } from './value-errors.js'
+
+/** Writes a Bind's format codes and values. After a throw the caller rewinds the writer. */
+export type ArgumentWriter = (writer: MessageWriter, args: readonly unknown[]) => void
+
+const TEXT = 0
+const BINARY = 1
+
+export function createArgumentWriter(oids: readonly number[], context: TypeContext): ArgumentWriter {
+  const codecs = oids.map((oid) => codecFor(oid, context))
+  const typeNames = oids.map((oid) => context.catalog.typeName(oid))
+  const count = oids.length
+  return (writer, args) => {
+    // Each value picks its own format, so the codes are filled in as the values are written.
+    writer.int16(count).reserve(count * 2)
+    const formatsAt = writer.position
+    writer.position += count * 2
+    writer.int16(count)
+    let index = 0
+    try {
+      for (; index < count; index++) {
+        const format = writeArgument(writer, args[index], codecs[index]!)
+        writer.buffer[formatsAt + index * 2] = 0
+        writer.buffer[formatsAt + index * 2 + 1] = format
+        if (writer.position - formatsAt > LARGEST_MESSAGE_BYTES) {
+          throw new Error('it makes the arguments too large for one message, whose limit is 1 GiB')
+        }
+      }
+    } catch (error) {
+      throw invalidArgument(`argument $${index + 1}`, typeNames[index]!, error)
+    }
+  }
+}
+
+function writeArgument(writer: MessageWriter, argument: unknown, codec: Codec): number {
+  const value = unwrap(argument, codec)
+  if (typeof value !== 'string') {
+    if (writeBinaryField(writer, value, codec)) return BINARY
+    const bytes = bytesOf(value)
+    // As on node-postgres, bytes are the binary format of whatever the type is.
+    if (bytes && !codec.claims?.(value as object)) {
+      writer.int32(bytes.length).bytes(bytes)
+      return BINARY
+    }
+  }
+  const text = typeof value === 'string' ? value : codec.format(value)
+  const start = writer.int32(0).position
+  writeString(writer, text)
+  writer.setInt32(start - 4, writer.position - start)
+  return TEXT
+}

@@ -1,0 +1,83 @@
+// Big-endian numbers and UTF-8 text, without the argument checks and calls into C++ of Buffer's methods.
+import type { MessageWriter } from '../protocol/message-writer.js'
+
+export const TWO_TO_32 = 0x1_0000_0000
+
+const scratch = new DataView(new ArrayBuffer(8))
+
+export function int32At(buffer: Buffer, at: number): number {
+  return (buffer[at]! << 24) | (buffer[at + 1]! << 16) | (buffer[at + 2]! << 8) | buffer[at + 3]!
+}
+
+export function float64At(buffer: Buffer, at: number): number {
+  scratch.setInt32(0, int32At(buffer, at))
+  scratch.setInt32(4, int32At(buffer, at + 4))
+  return scratch.getFloat64(0)
+}
+
+/** Refuses a value whose length is not that of its fixed-width type. */
+export function expectBytes(length: number, expected: number): void {
+  if (length !== expected) throw new Error(`the server sent ${length} bytes where ${expected} belong`)
+}
+
+export function writeFloat32(writer: MessageWriter, value: number): void {
+  scratch.setFloat32(0, value)
+  writer.int32(scratch.getInt32(0))
+}
+
+export function writeFloat64(writer: MessageWriter, value: number): void {
+  scratch.setFloat64(0, value)
+  writer.int32(scratch.getInt32(0)).int32(scratch.getInt32(4))
+}
+
+/** Writes a safe integer as 64 bits. */
+export function writeInt64(writer: MessageWriter, value: number): void {
+  writer.int32(Math.floor(value / TWO_TO_32)).int32(value | 0)
+}
+
+export function writeBigInt64(writer: MessageWriter, value: bigint): void {
+  scratch.setBigInt64(0, value)
+  writer.int32(scratch.getInt32(0)).int32(scratch.getInt32(4))
+}
+
+const SHORT_BYTES = 32
+const unitsByLength = Array.from({ length: SHORT_BYTES + 1 }, (_, length) => Array.from({ length }, () => 0))
+
+/** Short ASCII text is built here from a reused array: one allocation, and no call into C++. */
+export function readString(buffer: Buffer, start: number, end: number): string {
+  const length = end - start
+  if (length <= SHORT_BYTES) {
+    const units = unitsByLength[length]!
+    let bits = 0
+    for (let index = 0; index < length; index++) {
+      const byte = buffer[start + index]!
+      units[index] = byte
+      bits |= byte
+    }
+    if (bits < 0x80) return String.fromCharCode.apply(null, units)
+  }
+  return buffer.toString(undefined, start, end)
+}
+
+/** Writes UTF-8, and refuses the one character that PostgreSQL's text cannot hold. */
+export function writeString(writer: MessageWriter, text: string): void {
+  const length = text.length
+  if (length <= SHORT_BYTES) {
+    writer.reserve(length)
+    const { buffer, position } = writer
+    let copied = 0
+    for (; copied < length; copied++) {
+      const unit = text.charCodeAt(copied)
+      if (unit === 0 || unit > 0x7f) break
+      buffer[position + copied] = unit
+    }
+    if (copied === length) {
+      writer.position += length
+      return
+    }
+  }
+  if (text.includes('\0')) {
+    throw new Error('text cannot contain a NUL character; remove it, or store the value as bytea')
+  }
+  writer.utf8(text)
+}

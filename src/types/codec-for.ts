@@ -1,0 +1,148 @@
+// The table of values: which codec a type gets under which options.
+import { arrayCodec } from './array-codec.js'
+import { boolCodec } from './bool-codec.js'
+import { byteaCodec } from './bytea-codec.js'
+import { type Codec, keepText } from './codec.js'
+import { compositeCodec } from './composite-codec.js'
+import {
+  dateCodec,
+  localDateCodec,
+  localTimestampCodec,
+  timestampCodec,
+  timestamptzCodec,
+} from './datetime-codecs.js'
+import { circleCodec, float4Codec, float8Codec, pointCodec } from './float-codecs.js'
+import { int2Codec, int4Codec, int8Codecs, oidCodec } from './integer-codecs.js'
+import { intervalCodec } from './interval-codec.js'
+import { numericCodec } from './numeric-codec.js'
+import { multirangeCodec, rangeCodec } from './range-codecs.js'
+import { jsonbCodec, jsonCodec, nameCodec, opaqueCodec, textCodec } from './text-codecs.js'
+import type { TypeInfo } from './type-catalog.js'
+import type { TypeContext } from './type-context.js'
+import type { CustomCodec, ResolvedTypes } from './type-options.js'
+import { uuidCodec } from './uuid-codec.js'
+
+/** Keyed by the catalog's entries, so built-in types share codecs and a forgotten type's codec goes too. */
+const cache = new WeakMap<ResolvedTypes, WeakMap<TypeInfo, Codec>>()
+
+export function codecFor(oid: number, context: TypeContext): Codec {
+  const type = context.catalog.get(oid)
+  let codecs = cache.get(context.types)
+  if (!codecs) {
+    codecs = new WeakMap()
+    cache.set(context.types, codecs)
+  }
+  let codec = codecs.get(type)
+  if (!codec) {
+    const custom =
+      context.types.codecs.get(`${type.schema}.${type.name}`) ?? context.types.codecs.get(type.name)
+    const standard = standardCodec(type, context)
+    codec = custom === 'text' ? asText(standard) : custom ? customize(standard, custom, type.name) : standard
+    codecs.set(type, codec)
+  }
+  return codec
+}
+
+function standardCodec(type: TypeInfo, context: TypeContext): Codec {
+  const { types, catalog } = context
+  switch (type.kind) {
+    case 'base':
+      return type.schema === 'pg_catalog' ? builtinCodec(type.name, types) : opaqueCodec
+    case 'enum':
+      return { ...textCodec, shape: { kind: 'enum', labels: type.labels } }
+    case 'domain':
+      return codecFor(type.inner, context)
+    case 'array':
+      return arrayCodec(codecFor(type.inner, context), type.inner, type.delimiter)
+    case 'range':
+      return inMode(types.range, rangeCodec(codecFor(type.inner, context)))
+    case 'multirange':
+      return inMode(types.range, multirangeCodec(codecFor(type.inner, context)))
+    case 'composite': {
+      const fields = type.fields.map(({ name, oid }) => ({ name, codec: codecFor(oid, context) }))
+      const changed = (reason: string) => {
+        catalog.clear()
+        return new Error(`${reason}; if ${type.name} has just been altered, try again`)
+      }
+      return inMode(types.composite, compositeCodec(fields, changed))
+    }
+  }
+}
+
+function builtinCodec(name: string, types: ResolvedTypes): Codec {
+  switch (name) {
+    case 'bool':
+      return boolCodec
+    case 'int2':
+      return int2Codec
+    case 'int4':
+      return int4Codec
+    case 'oid':
+      return oidCodec
+    case 'int8':
+      return int8Codecs[types.int8]
+    case 'float4':
+      return float4Codec
+    case 'float8':
+      return float8Codec
+    case 'numeric':
+      return numericCodec
+    case 'text':
+    case 'varchar':
+    case 'bpchar':
+      return textCodec
+    case 'name':
+      return nameCodec
+    case 'uuid':
+      return uuidCodec
+    case 'bytea':
+      return byteaCodec
+    case 'timestamptz':
+      return inMode(types.timestamptz, timestamptzCodec)
+    case 'timestamp':
+      return inMode(types.timestamp, types.timestamp === 'local' ? localTimestampCodec : timestampCodec)
+    case 'date':
+      return inMode(types.date, types.date === 'local' ? localDateCodec : dateCodec)
+    case 'interval':
+      return inMode(types.interval, intervalCodec)
+    case 'json':
+      return inMode(types.json, jsonCodec)
+    case 'jsonb':
+      return inMode(types.jsonb, jsonbCodec)
+    case 'point':
+      return pointCodec
+    case 'circle':
+      return circleCodec
+    default:
+      return opaqueCodec
+  }
+}
+
+function inMode(mode: string, codec: Codec): Codec {
+  return mode === 'string' ? asText(codec) : codec
+}
+
+/** Having no binary reader, it always gets the server's own text. Arguments are taken as before. */
+function asText(codec: Codec): Codec {
+  return { ...codec, shape: { kind: 'string' }, parse: keepText, read: undefined }
+}
+
+function customize(standard: Codec, custom: CustomCodec, typeName: string): Codec {
+  const decoding: Partial<Codec> | undefined = custom.decode && {
+    shape: { kind: 'custom', typeName },
+    parse: (text) => custom.decode!(text),
+    read: undefined,
+  }
+  const encoding: Partial<Codec> | undefined = custom.encode && {
+    format(value) {
+      const text = custom.encode!(value)
+      if (typeof text !== 'string') throw new Error(`the codec for ${typeName} must encode to a string`)
+      return text
+    },
+    write: undefined,
+    // json() and the like say outright what to send, unless they are the very values that the codec makes.
+    claims: (value) => !('toPostgres' in value) || standard.claims?.(value) === true,
+    isElement: custom.arrayValued ? (value) => !value.some(Array.isArray) : standard.isElement,
+  }
+  return { ...standard, ...decoding, ...encoding }
+}

@@ -1,0 +1,56 @@
+import { builtinTypes } from './builtin-types.js'
+import { lookUpTypes, type RunQuery } from './type-lookup.js'
+
+/** What `pg_type` says of a type. `inner` is the OID of its element, its base type or its bounds. */
+export type TypeInfo = { readonly schema: string; readonly name: string } & (
+  | { readonly kind: 'base' }
+  | { readonly kind: 'enum'; readonly labels: readonly string[] }
+  | { readonly kind: 'array'; readonly inner: number; readonly delimiter: string }
+  | { readonly kind: 'domain' | 'range' | 'multirange'; readonly inner: number }
+  | { readonly kind: 'composite'; readonly fields: readonly { name: string; oid: number }[] }
+)
+
+const missing: TypeInfo = { kind: 'base', schema: '', name: 'unknown' }
+
+/** The types that one connection has met. OIDs are a database's own, so nothing is shared. */
+export class TypeCatalog {
+  readonly #types = new Map<number, TypeInfo>()
+
+  /** Whether the type, and every type inside it, is ready to use. */
+  knows(oid: number): boolean {
+    return builtinTypes.has(oid) || this.#types.has(oid)
+  }
+
+  /** Looks up those of `oids` that are new, with one query for each level of nesting. */
+  async load(oids: Iterable<number>, run: RunQuery): Promise<void> {
+    const found = new Map<number, TypeInfo>()
+    let wanted = [...new Set(oids)].filter((oid) => !this.knows(oid))
+    while (wanted.length > 0) {
+      const types = await lookUpTypes(wanted, run)
+      for (const oid of wanted) found.set(oid, types.get(oid) ?? missing)
+      const inner = new Set([...types.values()].flatMap(innerTypes))
+      wanted = [...inner].filter((oid) => !builtinTypes.has(oid) && !found.has(oid))
+    }
+    // Only now, so that a failed look-up leaves no type half known.
+    for (const [oid, type] of found) this.#types.set(oid, type)
+  }
+
+  /** A type that is not known is described as one with only a text form. */
+  get(oid: number): TypeInfo {
+    return builtinTypes.get(oid) ?? this.#types.get(oid) ?? missing
+  }
+
+  /** The name in `pg_type`, such as `int4` or `_text`. */
+  typeName(oid: number): string {
+    return this.get(oid).name
+  }
+
+  clear(): void {
+    this.#types.clear()
+  }
+}
+
+function innerTypes(type: TypeInfo): number[] {
+  if (type.kind === 'composite') return type.fields.map(({ oid }) => oid)
+  return 'inner' in type ? [type.inner] : []
+}
