@@ -15,10 +15,17 @@ const missing: TypeInfo = { kind: 'base', schema: '', name: 'unknown' }
 /** The types that one connection has met. OIDs are a database's own, so nothing is shared. */
 export class TypeCatalog {
   readonly #types = new Map<number, TypeInfo>()
+  readonly #current = new Set<number>()
+  #generation = 0
+
+  /** Changes when what was known is in doubt. Whoever keeps a decoder then loads its types and makes it anew. */
+  get generation(): number {
+    return this.#generation
+  }
 
   /** Whether the type, and every type inside it, is ready to use. */
   knows(oid: number): boolean {
-    return builtinTypes.has(oid) || this.#types.has(oid)
+    return builtinTypes.has(oid) || this.#current.has(oid)
   }
 
   /** Looks up those of `oids` that are new, with one query for each level of nesting. */
@@ -32,7 +39,10 @@ export class TypeCatalog {
       wanted = [...inner].filter((oid) => !builtinTypes.has(oid) && !found.has(oid))
     }
     // Only now, so that a failed look-up leaves no type half known.
-    for (const [oid, type] of found) this.#types.set(oid, type)
+    for (const [oid, type] of found) {
+      this.#types.set(oid, type)
+      this.#current.add(oid)
+    }
   }
 
   /** A type that is not known is described as one with only a text form. */
@@ -45,8 +55,11 @@ export class TypeCatalog {
     return this.get(oid).name
   }
 
+  /** Makes `load` look every type up again. Work already under way goes on with what was known. */
   clear(): void {
-    this.#types.clear()
+    if (this.#current.size === 0) return
+    this.#current.clear()
+    this.#generation++
   }
 }
 
