@@ -43,11 +43,21 @@ export function codecFor(oid: number, context: TypeContext): Codec {
   return codec
 }
 
+/** It may be a range or a composite, which should be an object, so its text could be the wrong value. */
+const unseenCodec: Codec = {
+  ...opaqueCodec,
+  parse() {
+    throw new Error("its type is newer than this transaction's snapshot; run the transaction again")
+  },
+}
+
 function standardCodec(type: TypeInfo, context: TypeContext): Codec {
   const { types, catalog } = context
   switch (type.kind) {
     case 'base':
       return type.schema === 'pg_catalog' ? builtinCodec(type.name, types) : opaqueCodec
+    case 'unseen':
+      return types.range === 'string' && types.composite === 'string' ? opaqueCodec : unseenCodec
     case 'enum':
       return { ...textCodec, shape: { kind: 'enum', labels: type.labels } }
     case 'domain':

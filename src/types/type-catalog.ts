@@ -4,6 +4,8 @@ import { lookUpTypes, type RunQuery } from './type-lookup.js'
 /** What `pg_type` says of a type. `inner` is the OID of its element, its base type or its bounds. */
 export type TypeInfo = { readonly schema: string; readonly name: string } & (
   | { readonly kind: 'base' }
+  /** Newer than the transaction's snapshot, and neither an array nor a domain. */
+  | { readonly kind: 'unseen' }
   | { readonly kind: 'enum'; readonly labels: readonly string[] }
   | { readonly kind: 'array'; readonly inner: number; readonly delimiter: string }
   | { readonly kind: 'domain' | 'range' | 'multirange'; readonly inner: number }
@@ -17,6 +19,7 @@ export class TypeCatalog {
   readonly #types = new Map<number, TypeInfo>()
   readonly #current = new Set<number>()
   #generation = 0
+  #hasUnseen = false
 
   /** Changes when what was known is in doubt. Whoever keeps a decoder then loads its types and makes it anew. */
   get generation(): number {
@@ -42,6 +45,7 @@ export class TypeCatalog {
     for (const [oid, type] of found) {
       this.#types.set(oid, type)
       this.#current.add(oid)
+      if (type.kind === 'unseen') this.#hasUnseen = true
     }
   }
 
@@ -53,6 +57,13 @@ export class TypeCatalog {
   /** The name in `pg_type`, such as `int4` or `_text`. */
   typeName(oid: number): string {
     return this.get(oid).name
+  }
+
+  /** Types that the transaction's snapshot hid can now be looked up properly. */
+  transactionEnded(): void {
+    if (!this.#hasUnseen) return
+    this.#hasUnseen = false
+    this.clear()
   }
 
   /** Makes `load` look every type up again. Work already under way goes on with what was known. */

@@ -19,12 +19,44 @@ const typesQuery = (oids: readonly number[]) => `select t.oid, n.nspname, t.typn
         pg_catalog.json_build_object('name', attname, 'oid', atttypid::pg_catalog.int8) order by attnum)
       from pg_catalog.pg_attribute where attrelid = t.typrelid and attnum > 0 and not attisdropped) end
 from pg_catalog.pg_type t join pg_catalog.pg_namespace n on n.oid = t.typnamespace
-where t.oid = any ('{${oids.map(Number).join()}}'::pg_catalog.oid[])`
+where t.oid = any (${oidArray(oids)})`
+
+/** These functions read the live catalogs, where a query reads its transaction's snapshot of them. */
+const liveNamesQuery = (oids: readonly number[]) => `select oid,
+  (pg_catalog.parse_ident(o.schema))[1], (pg_catalog.parse_ident(o.name))[1], pg_catalog.format_type(oid, null)
+from pg_catalog.unnest(${oidArray(oids)}) oid,
+  pg_catalog.pg_identify_object('pg_catalog.pg_type'::pg_catalog.regclass, oid, 0) o
+where o.name is not null`
+
+const oidArray = (oids: readonly number[]) => `'{${oids.map(Number).join()}}'::pg_catalog.oid[]`
 
 /** Describes those of the types that exist. */
 export async function lookUpTypes(oids: readonly number[], run: RunQuery): Promise<Map<number, TypeInfo>> {
   const rows = await run(typesQuery(oids))
-  return new Map(rows.map((row) => [Number(row[0]), toTypeInfo(row)]))
+  const types = new Map(rows.map((row) => [Number(row[0]), toTypeInfo(row)]))
+  const absent = oids.filter((oid) => !types.has(oid))
+  for (const [oid, schema, name, sqlName] of absent.length > 0 ? await run(liveNamesQuery(absent)) : []) {
+    types.set(Number(oid), await probe(Number(oid), { schema: schema!, name: name! }, sqlName!, run))
+  }
+  return types
+}
+
+/**
+ * Learns what it can of a type that another session made after this repeatable-read transaction began.
+ * `sqlName` is quoted by the server. A CASE over a domain has the base type, and its dead branch is not run.
+ */
+async function probe(
+  oid: number,
+  names: { schema: string; name: string },
+  sqlName: string,
+  run: RunQuery,
+): Promise<TypeInfo> {
+  const isArray = sqlName.endsWith('[]')
+  const value = `case when false then null::${sqlName} end`
+  const [row] = await run(`select pg_catalog.pg_typeof(${isArray ? `(${value})[1]` : value})::pg_catalog.oid`)
+  const inner = Number(row![0])
+  if (isArray) return { ...names, kind: 'array', inner, delimiter: ',' }
+  return inner === oid ? { ...names, kind: 'unseen' } : { ...names, kind: 'domain', inner }
 }
 
 function toTypeInfo([, schema, name, kind, innerOid, delimiter, members]: (string | null)[]): TypeInfo {
