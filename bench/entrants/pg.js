@@ -1,0 +1,65 @@
+// node-postgres, with named statements and pg-copy-streams. Its pool lends a connection to one query at a
+// time, so single statements go round a set of clients in pipeline mode instead, unless `pooled` is set.
+import { createRequire } from 'node:module'
+import { pipeline } from 'node:stream/promises'
+import { drizzlePoint, kyselyPoint } from '../builders.js'
+import { BALANCE, copyText, DEPOSIT, INSERT, POINT, POOL_SIZE, RANGE } from '../dataset.js'
+
+// The instrumentation hooks `require`.
+const require = createRequire(import.meta.url)
+
+export async function open(connectionString, workload, { pooled }) {
+  if (workload.traced) new (require('@opentelemetry/instrumentation-pg').PgInstrumentation)().enable()
+  const { Client, Pool } = require('pg')
+  const copyStreams = require('pg-copy-streams')
+  const pool = new Pool({ connectionString, max: POOL_SIZE, idleTimeoutMillis: 0 })
+
+  if (workload.builder === 'kysely') {
+    const { PostgresDialect } = await import('kysely')
+    return { point: await kyselyPoint(new PostgresDialect({ pool })) }
+  }
+  if (workload.builder) {
+    const { drizzle } = await import('drizzle-orm/node-postgres')
+    return { point: await drizzlePoint(drizzle, pool, workload) }
+  }
+
+  const clients = Array.from(
+    { length: Math.min(POOL_SIZE, workload.callers) },
+    () => new Client({ connectionString, pipeline: true }),
+  )
+  if (!pooled) await Promise.all(clients.map((client) => client.connect()))
+  let turn = 0
+  const next = () => (pooled ? pool : clients[turn++ % clients.length])
+  const point = (client, id) => client.query({ name: 'point', text: POINT, values: [id] })
+  const withClient = async (use) => {
+    const client = await pool.connect()
+    try {
+      return await use(client)
+    } finally {
+      client.release()
+    }
+  }
+
+  return {
+    point: (id) => point(next(), id),
+    range: (count) => next().query({ name: 'range', text: RANGE, values: [count] }),
+    deposit: (id) =>
+      withClient(async (client) => {
+        await client.query('begin')
+        await client.query({ name: 'deposit', text: DEPOSIT, values: [id] })
+        const result = await client.query({ name: 'balance', text: BALANCE, values: [id] })
+        await client.query('commit')
+        return result
+      }),
+    insert: (values) => next().query({ name: 'insert', text: INSERT, values }),
+    load: (events) =>
+      withClient((client) =>
+        pipeline(copyText(events), client.query(copyStreams.from('copy event from stdin'))),
+      ),
+    async batch(ids) {
+      const client = next()
+      const sent = [client.query('begin'), ...ids.map((id) => point(client, id)), client.query('commit')]
+      return (await Promise.all(sent)).slice(1, -1)
+    },
+  }
+}
