@@ -5,6 +5,7 @@ import { existsSync, readdirSync, rmSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import { buildCommonJs } from '../adapters/drizzle/build-commonjs.js'
 
 const root = fileURLToPath(new URL('..', import.meta.url))
 const tsc = join(dirname(createRequire(import.meta.url).resolve('typescript/package.json')), 'bin/tsc')
@@ -19,6 +20,10 @@ for (const project of ['.', 'adapters/drizzle-v1']) {
 
 // tsc leaves behind the output of a source file that is gone, and it would be published.
 for (const file of readdirSync(join(root, 'dist'), { recursive: true })) {
-  const source = file.replace(/\.(js|d\.ts)$/, '.ts')
-  if (source !== file && !existsSync(join(root, source))) rmSync(join(root, 'dist', file), { force: true })
+  const stem = /^(.*)\.(?:c?js|d\.c?ts)$/.exec(file)?.[1]
+  if (stem && !['ts', 'cts'].some((extension) => existsSync(join(root, `${stem}.${extension}`)))) {
+    rmSync(join(root, 'dist', file), { force: true })
+  }
 }
+
+buildCommonJs(join(root, 'dist'))
