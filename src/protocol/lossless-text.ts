@@ -47,3 +47,30 @@ function sequenceLength(bytes: Buffer, at: number): number {
 export function escapedByte(point: number): number | undefined {
   return point >= ESCAPE_BASE + 0x80 && point <= ESCAPE_BASE + 0xff ? point - ESCAPE_BASE : undefined
 }
+
+/** The inverse of `decodeText`. */
+export function encodeText(text: string): Buffer {
+  if (!hasLoneSurrogate(text)) return Buffer.from(text)
+  // Node makes three bytes of each lone surrogate, and those shrink in place to the one it stands for.
+  const bytes = Buffer.from(text)
+  let read = 0
+  let written = 0
+  for (let at = 0; at < text.length; at++) {
+    const point = text.codePointAt(at)!
+    const length = point < 0x80 ? 1 : point < 0x800 ? 2 : point < 0x10000 ? 3 : 4
+    if (point >= 0xd800 && point <= 0xdfff) {
+      const byte = escapedByte(point)
+      if (byte === undefined) throw new PgloomError('INVALID_TEXT', 'text has half of a surrogate pair')
+      bytes[written++] = byte
+    } else {
+      for (let next = 0; next < length; next++) bytes[written++] = bytes[read + next]!
+    }
+    read += length
+    if (length === 4) at++
+  }
+  return bytes.subarray(0, written)
+}
+
+export function hasLoneSurrogate(text: string): boolean {
+  return /\p{Cs}/u.test(text)
+}

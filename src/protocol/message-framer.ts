@@ -28,6 +28,11 @@ export class MessageFramer {
     return this.#spilled > 0
   }
 
+  /** How many more bytes end the header or the message under way. Push no more to get one message at a time. */
+  get missingBytes(): number {
+    return (this.#spilled < HEADER_BYTES ? HEADER_BYTES : this.#messageBytes(this.#spill, 0)) - this.#spilled
+  }
+
   /** Takes `chunk[0, end)`. Throws on an impossible or oversized length; the stream is then lost. */
   push(chunk: Buffer, end: number = chunk.length): void {
     let at = this.#spilled > 0 ? this.#finishSpilled(chunk, end) : 0

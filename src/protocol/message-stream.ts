@@ -1,0 +1,114 @@
+import type { Duplex } from 'node:stream'
+import { PgloomError } from '../errors.js'
+import { NO_CODE } from './codes.js'
+import { writeMessage } from './encode.js'
+import { violation } from './field-reader.js'
+import { LosslessWriter } from './lossless-writer.js'
+import { MessageFramer } from './message-framer.js'
+import { LARGEST_MESSAGE_BYTES } from './message-writer.js'
+import type { Message } from './messages.js'
+import { StreamTransport } from './stream-transport.js'
+import { WireTrace, type WireTraceOptions } from './wire-trace.js'
+
+export interface MessageStreamOptions {
+  /** The largest length that a received message may claim. 64 MiB by default, and under 1 GiB. */
+  maxMessageBytes?: number | undefined
+  /** The same until AuthenticationOk. 64 KiB by default, and never more than `maxMessageBytes`. */
+  maxPreAuthMessageBytes?: number | undefined
+  wireTrace?: WireTraceOptions | undefined
+}
+
+/** A message whose body is `buffer[start, end)`, valid until the next is read. */
+export type Frame = [code: number, buffer: Buffer, start: number, end: number]
+
+const STAND_IN_CODE = Buffer.of(0)
+
+/**
+ * What `Frontend` and `Backend` share. It frames one message for each that is asked for, so the limit and
+ * the meaning of the next never depend on how the bytes were split.
+ */
+export class MessageStream {
+  readonly transport: StreamTransport
+  readonly trace: WireTrace | undefined
+  authenticated = false
+  readonly #maxBytes: number
+  readonly #maxPreAuthBytes: number
+  readonly #writer = new LosslessWriter()
+  readonly #framer: MessageFramer
+  #frame: Frame | undefined
+  #lastTurn: Promise<unknown> = Promise.resolve()
+
+  constructor(stream: Duplex, options: MessageStreamOptions) {
+    this.#maxBytes = limit('maxMessageBytes', options.maxMessageBytes ?? 64 * 1024 * 1024)
+    this.#maxPreAuthBytes = limit('maxPreAuthMessageBytes', options.maxPreAuthMessageBytes ?? 64 * 1024)
+    this.trace = options.wireTrace === undefined ? undefined : new WireTrace(options.wireTrace)
+    this.#framer = new MessageFramer({ message: (...frame) => (this.#frame = frame) }, this.#maxBytes)
+    this.transport = new StreamTransport(stream)
+  }
+
+  /** Buffers a checked message. Gives its bytes if there is a trace to show them to. */
+  send(message: Message): Buffer | undefined {
+    const writer = this.#writer
+    const start = writer.position
+    writeMessage(writer, message)
+    return this.trace && writer.buffer.subarray(start, writer.position)
+  }
+
+  flush(): Promise<void> {
+    return this.transport.write(this.#writer.take())
+  }
+
+  /** Runs reads in the order asked. After one has failed, the stream's place is lost and all fail alike. */
+  inTurn<Result>(read: () => Promise<Result>): Promise<Result> {
+    const turn = this.#lastTurn.then(read)
+    this.#lastTurn = turn
+    return turn
+  }
+
+  /** Reads the message whose first byte has arrived. */
+  async readFrame(hasCode: boolean): Promise<Frame> {
+    if (!hasCode) this.#framer.push(STAND_IN_CODE)
+    while (this.#frame === undefined) {
+      if (!this.#feedFramer() && !(await this.transport.readable())) {
+        throw violation('the stream ended in the middle of a message')
+      }
+    }
+    const frame = this.#frame
+    this.#frame = undefined
+    if (!hasCode) frame[0] = NO_CODE
+    return frame
+  }
+
+  /** False if no bytes have arrived. */
+  #feedFramer(): boolean {
+    const preAuth = !this.authenticated && this.#maxPreAuthBytes < this.#maxBytes
+    this.#framer.maxMessageBytes = preAuth ? this.#maxPreAuthBytes : this.#maxBytes
+    try {
+      const missing = this.#framer.missingBytes
+      const bytes = this.transport.peek(missing)
+      const length = Math.min(bytes.length, missing)
+      if (length === 0) return false
+      this.#framer.push(bytes, length)
+      this.transport.consume(length)
+      return true
+    } catch (error) {
+      if (!preAuth || (error as PgloomError).code !== 'MESSAGE_TOO_LARGE') throw error
+      throw new PgloomError(
+        'MESSAGE_TOO_LARGE',
+        `a message before authentication is over the limit of ${this.#maxPreAuthBytes} bytes ` +
+          '(maxPreAuthMessageBytes); the other side may not be speaking the PostgreSQL protocol',
+      )
+    }
+  }
+}
+
+/** Turns the clean end of a stream into an error, for a caller that needs a message. */
+export function required<Received>(message: Received | undefined): Received {
+  if (message === undefined) throw new PgloomError('CONNECTION_CLOSED', 'the stream has closed')
+  return message
+}
+
+function limit(name: string, bytes: number): number {
+  if (Number.isInteger(bytes) && bytes >= 4 && bytes <= LARGEST_MESSAGE_BYTES) return bytes
+  throw new PgloomError('INVALID_OPTION', `${name} must be an integer from 4 to ${LARGEST_MESSAGE_BYTES}`)
+}
