@@ -1,0 +1,50 @@
+/** What a statement does and to which table, for tracing. */
+export interface StatementLabel {
+  readonly operation: string | undefined
+  readonly table: string | undefined
+}
+
+export const unlabelled: StatementLabel = { operation: undefined, table: undefined }
+
+const originalName = Symbol.for('drizzle:OriginalName')
+const schemaName = Symbol.for('drizzle:Schema')
+const viewConfig = Symbol.for('drizzle:ViewBaseConfig')
+
+interface Source {
+  [originalName]?: string
+  [schemaName]?: string
+  [viewConfig]?: { originalName: string; schema: string | undefined }
+}
+
+/** Names a table or a view as the server knows it, not by its alias. A subquery has no name. */
+export function labelOf(operation: string, source: unknown): StatementLabel {
+  const table = source as Source
+  let name = table[originalName]
+  let schema = table[schemaName]
+  // A subquery is a proxy whose view config cannot be read.
+  if (name === undefined && viewConfig in table) ({ originalName: name, schema } = table[viewConfig]!)
+  return { operation, table: name !== undefined && schema !== undefined ? `${schema}.${name}` : name }
+}
+
+/**
+ * Carries a label from the dialect, which sees a builder's table, to the session, which sees only its
+ * text. A builder builds, renders and prepares in one synchronous run, and its outermost statement is
+ * the last to be built, so one slot is enough.
+ */
+export class LabelRelay {
+  #subject: object | undefined
+  #label = unlabelled
+
+  /** Labels `subject`, which is a built statement or its rendered query, and returns it. */
+  attach<Subject extends object>(subject: Subject, label: StatementLabel): Subject {
+    this.#subject = subject
+    this.#label = label
+    return subject
+  }
+
+  take(subject: object): StatementLabel {
+    const label = subject === this.#subject ? this.#label : unlabelled
+    this.#subject = undefined
+    return label
+  }
+}

@@ -1,0 +1,54 @@
+import { Column, is, type Query, type SQL, sql } from 'drizzle-orm'
+import type { SelectedFieldsOrdered } from 'drizzle-orm/pg-core'
+import { ColumnLists } from '../drizzle-shared/column-lists.js'
+import { LabelRelay, labelOf } from '../drizzle-shared/statement-label.js'
+import { OpenDialect } from './internals.js'
+
+/** Writes the same SQL as Drizzle's own dialect, and notes each statement's operation and table. */
+export class PgloomDialect extends OpenDialect {
+  readonly labels = new LabelRelay()
+  readonly #columnLists = new ColumnLists(
+    (field): field is Column => is(field, Column),
+    (column) => this.escapeName(this.casing.getColumnCasing(column)),
+  )
+
+  override buildSelection(fields: SelectedFieldsOrdered, options?: { isSingleTable?: boolean }): SQL {
+    const text = options?.isSingleTable ? this.#columnLists.text(fields) : undefined
+    return text === undefined ? super.buildSelection(fields, options) : sql.raw(text)
+  }
+
+  override buildSelectQuery(config: { table: unknown }): SQL {
+    return this.labels.attach(super.buildSelectQuery(config), labelOf('SELECT', config.table))
+  }
+
+  override buildInsertQuery(config: { table: unknown }): SQL {
+    return this.labels.attach(super.buildInsertQuery(config), labelOf('INSERT', config.table))
+  }
+
+  override buildUpdateQuery(config: { table: unknown }): SQL {
+    return this.labels.attach(super.buildUpdateQuery(config), labelOf('UPDATE', config.table))
+  }
+
+  override buildDeleteQuery(config: { table: unknown }): SQL {
+    return this.labels.attach(super.buildDeleteQuery(config), labelOf('DELETE', config.table))
+  }
+
+  override buildRefreshMaterializedViewQuery(config: { view: unknown }): SQL {
+    return this.labels.attach(
+      super.buildRefreshMaterializedViewQuery(config),
+      labelOf('REFRESH', config.view),
+    )
+  }
+
+  override buildRelationalQueryWithoutPK(config: { table: unknown }): { sql: SQL } {
+    const built = super.buildRelationalQueryWithoutPK(config)
+    this.labels.attach(built.sql, labelOf('SELECT', config.table))
+    return built
+  }
+
+  override sqlToQuery(statement: SQL, invokeSource?: 'indexes'): Query {
+    // Taken first, because rendering builds the subqueries.
+    const label = this.labels.take(statement)
+    return this.labels.attach(super.sqlToQuery(statement, invokeSource), label)
+  }
+}

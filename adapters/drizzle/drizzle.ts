@@ -1,0 +1,64 @@
+import {
+  createTableRelationsHelpers,
+  DefaultLogger,
+  type DrizzleConfig,
+  extractTablesRelationalConfig,
+} from 'drizzle-orm'
+import type { PgDialect } from 'drizzle-orm/pg-core'
+import type { Pool, Queryable } from 'pgloom'
+import {
+  type DrizzleArguments,
+  mockClient,
+  readArguments,
+  type SessionClient,
+} from '../drizzle-shared/client-argument.js'
+import { PgloomDatabase, PgloomTransaction } from './database.js'
+import { PgloomDialect } from './dialect.js'
+import { PgloomSession } from './session.js'
+
+type AnySchema = Record<string, unknown>
+
+/**
+ * A Drizzle database on a pgloom pool, connection or transaction. Given a URL or `connection`
+ * options, it makes a pool, which is `db.$client`.
+ *
+ * @example
+ * const db = drizzle({ client: pool, casing: 'snake_case' })
+ * const { rows } = await db.execute('select 1')
+ */
+export function drizzle<Schema extends AnySchema = Record<string, never>, Client extends Queryable = Pool>(
+  ...args: DrizzleArguments<Client, DrizzleConfig<Schema>>
+): PgloomDatabase<Schema> & { $client: Queryable extends Client ? Pool : Client } {
+  const { client, config } = readArguments<DrizzleConfig<Schema>>(args)
+  return Object.assign(createDatabase(client, config), { $client: client as never })
+}
+
+/** A database that only builds queries, to pass to `pool.query` or to read with `toSQL`. */
+drizzle.mock = <Schema extends AnySchema = Record<string, never>>(
+  config: DrizzleConfig<Schema> = {},
+): PgloomDatabase<Schema> & { $client: '$client is not available on drizzle.mock()' } =>
+  Object.assign(createDatabase(mockClient, config), { $client: {} as never })
+
+function createDatabase<Schema extends AnySchema>(client: SessionClient, config: DrizzleConfig<Schema>) {
+  const { cache, casing } = config
+  const ownDialect = new PgloomDialect({ casing })
+  const dialect = ownDialect as unknown as PgDialect
+  const schema = config.schema && describeSchema(config.schema)
+  const session = new PgloomSession(client, {
+    dialect,
+    labels: ownDialect.labels,
+    logger: config.logger === true ? new DefaultLogger() : config.logger || undefined,
+    cache,
+    toTransaction: (session) => withCache(new PgloomTransaction(dialect, session, schema as never)),
+  })
+  const $cache = cache && Object.assign(cache, { invalidate: cache.onMutate })
+  function withCache<Database extends object>(db: Database): Database {
+    return $cache ? Object.assign(db, { $cache }) : db
+  }
+  return withCache(new PgloomDatabase<Schema>(dialect, session, schema as never))
+}
+
+function describeSchema(fullSchema: AnySchema) {
+  const { tables, tableNamesMap } = extractTablesRelationalConfig(fullSchema, createTableRelationsHelpers)
+  return { fullSchema, schema: tables, tableNamesMap }
+}
