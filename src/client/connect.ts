@@ -1,0 +1,24 @@
+import { ClientContext, type ClientOptions, urlAndOptions } from './client-options.js'
+import { ConnectionHandle } from './connection.js'
+import { JobQueue } from './job-queue.js'
+import type { Connection } from './queryable.js'
+import { Scope } from './scope.js'
+import { Session } from './session.js'
+
+/**
+ * Opens one connection. What the URL and options leave out comes from the PG* variables, as in psql.
+ *
+ * @example
+ * await using connection = await connect('postgres://app@localhost/shop')
+ * const { now } = await connection.queryOne('select now()')
+ */
+export function connect(url?: string | URL, options?: ClientOptions): Promise<Connection>
+export function connect(options: ClientOptions): Promise<Connection>
+export async function connect(
+  first?: string | URL | ClientOptions,
+  second?: ClientOptions,
+): Promise<Connection> {
+  const session = await Session.open(new ClientContext(...urlAndOptions(first, second)))
+  const scope = new Scope(new JobQueue(session), 'connection', () => {})
+  return new ConnectionHandle(() => scope)
+}

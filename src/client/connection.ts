@@ -1,0 +1,51 @@
+import { PgloomError } from '../errors.js'
+import type { ServerInfo } from '../tracing/tracer.js'
+import { Handle } from './handle.js'
+import { type Job, Task } from './job.js'
+import type { Connection } from './queryable.js'
+import type { Scope } from './scope.js'
+import type { Session } from './session.js'
+
+const ended = () => new PgloomError('CONNECTION_ENDED', 'this connection has been ended; open another')
+
+export class ConnectionHandle extends Handle implements Connection {
+  readonly #session: Session
+  readonly #scope: () => Scope
+  #ending: Promise<void> | undefined
+
+  /** `scope` gives the handle's present right to the session. */
+  constructor(scope: () => Scope) {
+    const { session } = scope().queue
+    super({ context: session.context, traceParent: undefined, dispatch: (job: Job) => scope().dispatch(job) })
+    this.#session = session
+    this.#scope = scope
+  }
+
+  get server(): ServerInfo {
+    return this.#session.server
+  }
+
+  get processId(): number {
+    return this.#session.wire.processId
+  }
+
+  get locals(): Map<unknown, unknown> {
+    return this.#session.locals
+  }
+
+  async end(): Promise<void> {
+    const scope = this.#scope()
+    // A handle that has been released must not close what is now someone else's.
+    if (!scope.open) return this.#ending
+    scope.seal(ended)
+    this.#ending = scope
+      .finishWith(new Task(undefined, (session) => session.end()))
+      .catch(() => this.#session.end())
+      .then(() => scope.close(ended))
+    return this.#ending
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.end()
+  }
+}

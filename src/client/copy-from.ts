@@ -1,0 +1,194 @@
+import { DatabaseError, PgloomError } from '../errors.js'
+import { MessageWriter } from '../protocol/message-writer.js'
+import { quoteIdentifier, quoteTable } from '../sql/quote.js'
+import { createCopyEncoder } from '../types/copy-encoder.js'
+import { resolveTypes } from '../types/type-options.js'
+import { isPending } from './call.js'
+import { invalidOption } from './client-options.js'
+import { CopyCall } from './copy-call.js'
+import { sendCopyData } from './copy-in.js'
+import { ignoreFailure, locate } from './failures.js'
+import { type Dispatcher, type Job, Task } from './job.js'
+import { describeAfresh } from './prepare.js'
+import type { CopyRow, ScriptOptions, TableName } from './queryable.js'
+import type { Session } from './session.js'
+import { OpenTransaction } from './transaction.js'
+
+type Rows = Iterable<CopyRow> | AsyncIterable<CopyRow>
+type Encoder = ReturnType<typeof createCopyEncoder>
+
+const CHUNK_BYTES = 60 * 1024
+const BINARY_HEADER = Buffer.from('PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0', 'latin1')
+
+export async function copyFrom(
+  dispatcher: Dispatcher,
+  table: TableName,
+  columns: readonly string[],
+  rows: Rows,
+  options?: ScriptOptions,
+): Promise<number> {
+  if (!Array.isArray(columns) || columns.length === 0)
+    throw invalidOption('columns', 'a list of names', columns)
+  const quotedTable = quoteTable(table)
+  const list = columns.map((name) => quoteIdentifier(name)).join(', ')
+  const sql = `copy ${quotedTable} (${list}) from stdin`
+  const copy = new CopyCall(dispatcher, { sql, direction: 'in', table: [table].flat().join('.') })
+
+  const load = async (session: Session, job: Job, source: RowSource) => {
+    // Never from the cache: binary data for a column whose type has changed could be misread. The lock
+    // that this takes keeps the types as they are until the transaction ends.
+    const { shape, types } = await describeAfresh(session, `select ${list} from ${quotedTable}`)
+    job.stopIfInterrupted()
+    const context = { ...types, types: resolveTypes(options?.types, session.context.types) }
+    const encoder = createCopyEncoder(shape.fields, context)
+    const send = (statement: string, binary: boolean) => {
+      const rowsBefore = source.index
+      return sendCopyData(session, job, statement, source.chunks(encoder, binary)).catch((error) => {
+        const line = error instanceof DatabaseError && /^COPY .*?, line (\d+)/m.exec(error.where ?? '')
+        throw line ? atRow(error, rowsBefore + Number(line[1]) - 1) : error
+      })
+    }
+    if (!source.startsInBinary(encoder)) return send(sql, false)
+    const inBinary = await send(`${sql} (format binary)`, true)
+    return source.done ? inBinary : inBinary + (await send(sql, false))
+  }
+
+  return await copy.run(options, async () => {
+    const { interruption, trace } = copy
+    const source = new RowSource(rows, columns)
+    try {
+      // The first row settles the format, and a source that is slow to start holds no connection.
+      const first = source.advance()
+      if (first) await interruption.race(first)
+      const { scope, transaction } = await OpenTransaction.around(dispatcher, 'copy', trace, interruption)
+      copy.server = scope.queue.session.server
+      try {
+        const task = new Task<number>(trace, (session, job) => load(session, job, source))
+        const count = await task.submitTo(scope, interruption)
+        await transaction?.commit()
+        return count
+      } catch (error) {
+        await transaction?.rollback(error)
+        throw error
+      }
+    } finally {
+      source.close()
+    }
+  })
+}
+
+/** The caller's rows, one at a time, and their encoding into chunks of COPY data. */
+class RowSource {
+  /** The position of the current row. */
+  index = -1
+  done = false
+  readonly #iterator: Iterator<CopyRow> | AsyncIterator<CopyRow>
+  readonly #columns: readonly string[]
+  readonly #writer = new MessageWriter()
+  #row: CopyRow | undefined
+
+  constructor(rows: Rows, columns: readonly string[]) {
+    const any = rows as Partial<Iterable<CopyRow> & AsyncIterable<CopyRow>> | undefined
+    const iterator =
+      typeof any === 'object' ? (any?.[Symbol.asyncIterator]?.() ?? any?.[Symbol.iterator]?.()) : undefined
+    if (!iterator)
+      throw invalidOption('rows', 'an iterable or async iterable of arrays or objects', typeof rows)
+    this.#iterator = iterator
+    this.#columns = columns
+  }
+
+  /** Moves to the next row. Only an async source makes a promise, so an array costs no await per row. */
+  advance(): PromiseLike<void> | undefined {
+    this.index++
+    try {
+      const step = this.#iterator.next()
+      if (isPending(step))
+        return step.then(
+          (next) => this.#take(next),
+          (error) => this.#sourceFailed(error),
+        )
+      this.#take(step)
+    } catch (error) {
+      this.#sourceFailed(error)
+    }
+    return undefined
+  }
+
+  close(): void {
+    if (!this.done) ignoreFailure(() => this.#iterator.return?.())
+    this.done = true
+  }
+
+  startsInBinary(encoder: Encoder): boolean {
+    const binary = encoder.binary && (this.done || this.#encode(encoder, true))
+    this.#writer.position = 0
+    return binary
+  }
+
+  /** In binary, ends early at a row that can only go as text. */
+  async *chunks(encoder: Encoder, binary: boolean): AsyncIterable<Uint8Array> {
+    const writer = this.#writer
+    if (binary) writer.bytes(BINARY_HEADER)
+    while (!this.done && this.#encode(encoder, binary)) {
+      if (writer.position >= CHUNK_BYTES) {
+        // The chunk has been copied by the time that the next is asked for.
+        yield writer.buffer.subarray(0, writer.position)
+        writer.position = 0
+      }
+      const pending = this.advance()
+      if (pending) await pending
+    }
+    if (binary) writer.int16(-1)
+    yield writer.take()
+  }
+
+  #encode(encoder: Encoder, binary: boolean): boolean {
+    try {
+      const values = this.#values()
+      if (binary) return encoder.writeBinaryRow(this.#writer, values)
+      encoder.writeTextRow(this.#writer, values)
+      return true
+    } catch (error) {
+      throw atRow(error, this.index)
+    }
+  }
+
+  #values(): readonly unknown[] {
+    const row = this.#row
+    const columns = this.#columns
+    if (Array.isArray(row)) {
+      if (row.length === columns.length) return row
+      throw new PgloomError(
+        'INVALID_ARGUMENT',
+        `a row has ${row.length} values for ${columns.length} columns`,
+      )
+    }
+    if (typeof row !== 'object' || row === null || isPending(row)) {
+      throw new PgloomError('INVALID_ARGUMENT', 'a row must be an array or an object')
+    }
+    // A class's getter counts, but a column named `constructor` must not find Object's.
+    return columns.map((name) =>
+      name in Object.prototype && !Object.hasOwn(row, name)
+        ? undefined
+        : (row as Record<string, unknown>)[name],
+    )
+  }
+
+  #take(step: IteratorResult<CopyRow>): void {
+    if (step.done) this.done = true
+    else this.#row = step.value
+  }
+
+  #sourceFailed(cause: unknown): never {
+    this.done = true
+    const reason = cause instanceof Error ? cause.message : 'see the cause'
+    throw atRow(
+      new PgloomError('COPY_SOURCE_FAILED', `the source of rows threw: ${reason}`, { cause }),
+      this.index,
+    )
+  }
+}
+
+function atRow(error: unknown, rowIndex: number): unknown {
+  return locate(error, `row ${rowIndex + 1}`, { rowIndex })
+}

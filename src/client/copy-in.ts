@@ -1,0 +1,109 @@
+import { PassThrough, Writable } from 'node:stream'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { BackendCode } from '../protocol/codes.js'
+import { writeCopyData, writeCopyDone, writeCopyFail, writeSync } from '../protocol/query-writers.js'
+import { CopyCall, copyStopped, warnOfUnheardErrors } from './copy-call.js'
+import { writeBareStatement, writeWhole } from './exchange.js'
+import type { Dispatcher, Job } from './job.js'
+import type { CancelOptions } from './queryable.js'
+import { tagCount } from './result-reader.js'
+import type { Session } from './session.js'
+
+const MOST_MESSAGE_BYTES = 256 * 1024
+
+export function copyIn(dispatcher: Dispatcher, sql: string, options?: CancelOptions): Writable {
+  const data = new PassThrough({ highWaterMark: 64 * 1024 })
+  const copy = new CopyCall(dispatcher, { sql, direction: 'in', table: undefined })
+  const done = copy.runStatement(options, (session, job) => sendCopyData(session, job, sql, data))
+  const stream: Writable & { rowCount?: number } = new Writable({
+    write(chunk, _encoding, written) {
+      // A refused write is followed by `done` rejecting, with the real reason.
+      data.write(chunk, (error) => error || written())
+    },
+    final(finished) {
+      data.end()
+      done.then(
+        (rowCount) => {
+          stream.rowCount = rowCount
+          finished()
+        },
+        () => {},
+      )
+    },
+    destroy(error, destroyed) {
+      if (stream.rowCount === undefined) copy.interruption.fire(error ?? copyStopped())
+      const finish = () => {
+        data.destroy()
+        destroyed(error)
+      }
+      done.then(finish, finish)
+    },
+  })
+  done.catch((error) => stream.destroy(error))
+  data.on('error', () => {})
+  warnOfUnheardErrors(stream)
+  return stream
+}
+
+/**
+ * Runs one COPY FROM STDIN, and gives its row count. The data follows the statement without waiting:
+ * after an error the server drops all that comes before the Sync.
+ */
+export function sendCopyData(session: Session, job: Job, sql: string, chunks: AsyncIterable<Uint8Array>) {
+  return new Promise<number>((resolve, reject) => {
+    const { writer, wire } = session
+    let phase: 'sending' | 'synced' = 'sending'
+    let failure: { error: unknown } | undefined
+    let rowCount = 0
+
+    // Called from outside the loop too, which may be waiting on a source that never answers.
+    const finish = (failed?: { error: unknown }) => {
+      failure ??= failed
+      if (phase === 'synced') return
+      phase = 'synced'
+      session.heldUpByCaller = false
+      if (failed) writeCopyFail(writer, 'stopped by the client')
+      else writeCopyDone(writer)
+      writeSync(writer)
+      session.flush()
+    }
+
+    const pump = async () => {
+      session.heldUpByCaller = true
+      for await (const chunk of chunks) {
+        for (let at = 0; at < chunk.length && phase === 'sending'; at += MOST_MESSAGE_BYTES) {
+          session.heldUpByCaller = false
+          writeCopyData(writer, chunk.subarray(at, at + MOST_MESSAGE_BYTES))
+          if (!session.flush()) await wire.drained()
+          // A source that never waits would otherwise keep the server's error, and all other I/O, unread.
+          await nextTurn()
+        }
+        if (phase === 'synced') return
+        session.heldUpByCaller = true
+      }
+    }
+
+    writeWhole(session, () => writeBareStatement(writer, sql))
+    let stopWatching: (() => void) | undefined
+    session.send({
+      message(code, buffer, start, end) {
+        if (code === BackendCode.CommandComplete) rowCount = tagCount(buffer, start, end - 1) ?? 0
+      },
+      failed: (error) => finish({ error }),
+      ended() {
+        stopWatching?.()
+        if (failure) reject(failure.error)
+        else resolve(rowCount)
+      },
+    })
+    if (failure) return
+    pump().then(
+      () => finish(),
+      (error) => finish({ error }),
+    )
+    // Once CopyDone is out, the server's answer is the outcome.
+    stopWatching = job.interruption?.watch(
+      () => phase === 'sending' && finish({ error: job.interruption!.error() }),
+    )
+  })
+}

@@ -1,0 +1,80 @@
+import { Readable } from 'node:stream'
+import { BackendCode } from '../protocol/codes.js'
+import { MessageWriter } from '../protocol/message-writer.js'
+import { writeSync } from '../protocol/query-writers.js'
+import { CopyCall, copyStopped, warnOfUnheardErrors } from './copy-call.js'
+import { exchange, writeBareStatement } from './exchange.js'
+import type { Dispatcher, Job } from './job.js'
+import type { CancelOptions } from './queryable.js'
+import { tagCount } from './result-reader.js'
+import type { Session } from './session.js'
+
+export function copyOut(dispatcher: Dispatcher, sql: string, options?: CancelOptions): Readable {
+  /** The session, while the COPY is running on it. */
+  let source: Session | undefined
+  const setPaused = (paused: boolean) => {
+    if (!source || source.heldUpByCaller === paused) return
+    source.heldUpByCaller = paused
+    if (paused) source.wire.pause()
+    else source.wire.resume()
+  }
+
+  // The server sends a message for each row; those of one read become one chunk.
+  const gathered = new MessageWriter()
+  const pass = () => {
+    if (gathered.position === 0) return
+    const chunk = gathered.take()
+    if (!stream.destroyed && !copy.interruption.fired && !stream.push(chunk)) setPaused(true)
+  }
+
+  const receive = async (session: Session, job: Job) => {
+    let rowCount = 0
+    source = session
+    const stopWatching = job.interruption!.watch(() => setPaused(false))
+    try {
+      await exchange(
+        session,
+        (writer) => {
+          writeBareStatement(writer, sql)
+          writeSync(writer)
+        },
+        (code, buffer, start, end) => {
+          if (code === BackendCode.CommandComplete) rowCount = tagCount(buffer, start, end - 1) ?? 0
+          if (code !== BackendCode.CopyData) return
+          if (gathered.position === 0) process.nextTick(pass)
+          gathered.bytes(buffer.subarray(start, end))
+        },
+      )
+      pass()
+      job.stopIfInterrupted()
+      return rowCount
+    } finally {
+      stopWatching()
+      setPaused(false)
+      source = undefined
+    }
+  }
+
+  const copy = new CopyCall(dispatcher, { sql, direction: 'out', table: undefined })
+  const stream: Readable & { rowCount?: number } = new Readable({
+    highWaterMark: 64 * 1024,
+    read: () => setPaused(false),
+    destroy(error, destroyed) {
+      // A cancel would abort the caller's transaction, so there the rest is read and dropped.
+      if (source?.status === 'transaction') setPaused(false)
+      else if (stream.rowCount === undefined) copy.interruption.fire(error ?? copyStopped())
+      const finish = () => destroyed(error)
+      done.then(finish, finish)
+    },
+  })
+  const done = copy.runStatement(options, receive)
+  done.then(
+    (rowCount) => {
+      stream.rowCount = rowCount
+      stream.push(null)
+    },
+    (error) => stream.destroy(error),
+  )
+  warnOfUnheardErrors(stream)
+  return stream
+}

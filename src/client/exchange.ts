@@ -1,0 +1,73 @@
+import { BackendCode } from '../protocol/codes.js'
+import type { MessageWriter } from '../protocol/message-writer.js'
+import { beginBind, endBind, writeExecute, writeParse, writeQuery } from '../protocol/query-writers.js'
+import { BodyReader, readTextRow } from '../protocol/reply-readers.js'
+import type { Exchange, Session } from './session.js'
+
+/** Runs `write`, and takes back what it wrote if it throws, so that no half message is ever sent. */
+export function writeWhole(session: Session, write: (writer: MessageWriter) => void): void {
+  const { writer } = session
+  const start = writer.position
+  try {
+    write(writer)
+  } catch (error) {
+    writer.position = start
+    throw error
+  }
+}
+
+/** One round trip: `write` ends in a Sync or a Query, and `message` sees the replies. */
+export function exchange(
+  session: Session,
+  write: (writer: MessageWriter) => void,
+  message: Exchange['message'] = () => {},
+): Promise<void> {
+  return new Promise((resolve, reject) => {
+    writeWhole(session, write)
+    const startedAt = performance.now()
+    let failure: Error | undefined
+    session.send({
+      message,
+      failed(error) {
+        failure ??= error
+      },
+      ended() {
+        if (failure) return reject(failure)
+        session.roundTripMs = Math.min(session.roundTripMs, performance.now() - startedAt)
+        resolve()
+      },
+    })
+  })
+}
+
+/** Runs a statement of the driver's own, over the simple protocol. */
+export function command(session: Session, sql: string): Promise<void> {
+  return exchange(session, (writer) => writeQuery(writer, sql))
+}
+
+/** The same, for its rows as text. */
+export async function textRows(session: Session, sql: string): Promise<(string | null)[][]> {
+  const rows: (string | null)[][] = []
+  await exchange(
+    session,
+    (writer) => writeQuery(writer, sql),
+    (code, buffer, start, end) => {
+      if (code === BackendCode.DataRow) rows.push(readTextRow(new BodyReader(buffer, start, end)))
+    },
+  )
+  return rows
+}
+
+/** Binds `sql`, which has no parameters, to the unnamed portal. Its results will be text. */
+export function writeBareBind(writer: MessageWriter, sql: string): void {
+  writeParse(writer, '', sql, [])
+  beginBind(writer, '', '')
+  writer.int16(0).int16(0)
+  endBind(writer, [])
+}
+
+/** Runs `sql` with no Sync after it: if it fails, the server skips what follows. */
+export function writeBareStatement(writer: MessageWriter, sql: string): void {
+  writeBareBind(writer, sql)
+  writeExecute(writer, '', 0)
+}

@@ -1,0 +1,52 @@
+import { DatabaseError, PgloomError } from '../errors.js'
+
+export function isOurs(error: unknown): error is PgloomError | DatabaseError {
+  return error instanceof PgloomError || error instanceof DatabaseError
+}
+
+/** An error of its own for each caller whom one fault fails, since each gets its own stack. */
+export function copyOfError<Failure>(error: Failure): Failure {
+  if (!isOurs(error)) return error
+  const copy =
+    error instanceof DatabaseError
+      ? new DatabaseError({ ...error, message: error.message })
+      : Object.assign(new PgloomError(error.code, error.message, { cause: error.cause }), error)
+  delete copy.safeToRetry
+  return copy as Failure
+}
+
+/**
+ * Rejects with `error`, its stack now showing who awaits the result. V8 finds those callers by following
+ * the chain of promises, so a call that succeeds pays nothing for this.
+ */
+export async function rejectWithCallersStack(error: Error): Promise<never> {
+  // Two turns: by then the promise that the caller holds has been chained to this one.
+  await undefined
+  await undefined
+  Error.captureStackTrace(error)
+  throw error
+}
+
+/** Says in one of our errors which item or row it is about. Users' errors pass untouched. */
+export function locate<Failure>(error: Failure, place: string, fields: object = {}): Failure {
+  if (!isOurs(error)) return error
+  const message = `${error.message} (${place})`
+  error.stack = error.stack?.replace(error.message, () => message)
+  return Object.assign(error, fields, { message })
+}
+
+/** Runs a user's callback whose failure must not reach the driver or the process. */
+export function ignoreFailure(action: () => unknown, report: (error: unknown) => void = () => {}): void {
+  try {
+    const outcome = action()
+    if (outcome instanceof Promise) outcome.catch(report)
+  } catch (error) {
+    report(error)
+  }
+}
+
+/** The start of a statement, on one line, to tell it from others in a message. */
+export function excerpt(sql: string): string {
+  const line = sql.slice(0, 400).trim().replace(/\s+/g, ' ')
+  return line.length > 80 ? `${line.slice(0, 79)}…` : line
+}

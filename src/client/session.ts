@@ -1,0 +1,224 @@
+import { openWire } from '../connect/open-wire.js'
+import type { Wire, WireReceiver } from '../connect/wire.js'
+import { DatabaseError, type Notice, PgloomError, toNotice } from '../errors.js'
+import { BackendCode } from '../protocol/codes.js'
+import type { MessageWriter } from '../protocol/message-writer.js'
+import { BodyReader, readNoticeFields } from '../protocol/reply-readers.js'
+import type { ServerInfo } from '../tracing/tracer.js'
+import type { ClientContext } from './client-options.js'
+import { copyOfError, ignoreFailure } from './failures.js'
+import { Fifo } from './fifo.js'
+import { SessionSchema } from './session-schema.js'
+
+/** The replies to some messages, up to and including one ReadyForQuery. */
+export interface Exchange {
+  message(code: number, buffer: Buffer, start: number, end: number): void
+  /** An ErrorResponse, or the loss of the connection. `ended` follows either. */
+  failed(error: Error): void
+  ended(): void
+}
+
+export type TransactionStatus = 'idle' | 'transaction' | 'failed'
+
+/** One server session. It moves bytes, and hands replies to exchanges first in, first out. */
+export class Session implements WireReceiver {
+  readonly context: ClientContext
+  readonly wire: Wire
+  readonly writer: MessageWriter
+  readonly schema: SessionSchema
+  readonly locals = new Map<unknown, unknown>()
+  /** Resolves when the socket is gone. */
+  readonly gone: Promise<void>
+  state: 'open' | 'closed' = 'open'
+  status: TransactionStatus = 'idle'
+  /** The error that put the transaction in the failed state. */
+  abortedBy: Error | undefined
+  /** Counts writes to the socket. A job is sent once this has moved since it started. */
+  flushes = 0
+  /** Set while a COPY cannot go on until its caller does. */
+  heldUpByCaller = false
+  /** The shortest round trip seen. */
+  roundTripMs: number
+  /** Called as the state becomes closed, before any exchange hears of it. */
+  onClose: (() => void) | undefined
+  onNotification: ((channel: string, payload: string) => void) | undefined
+  readonly #exchanges = new Fifo<Exchange>()
+  #flushDue = false
+  #cause: Error | undefined
+  #markGone!: () => void
+
+  static async open(context: ClientContext, signal?: AbortSignal): Promise<Session> {
+    const { tracer, settings } = context
+    const trace = tracer?.connectStart?.({ server: settings.server, parent: undefined })
+    const startedAt = performance.now()
+    try {
+      const wire = await openWire(settings, signal ? { signal } : {})
+      tracer?.connectEnd?.(trace, { error: undefined, server: wire.server })
+      // Connecting takes two round trips at the least.
+      return new Session(context, wire, (performance.now() - startedAt) / 2)
+    } catch (error) {
+      tracer?.connectEnd?.(trace, { error, server: undefined })
+      throw error
+    }
+  }
+
+  private constructor(context: ClientContext, wire: Wire, roundTripMs: number) {
+    this.context = context
+    this.wire = wire
+    this.writer = wire.writer
+    this.roundTripMs = roundTripMs
+    this.schema = new SessionSchema(context, wire.parameters)
+    this.gone = new Promise((resolve) => {
+      this.#markGone = resolve
+    })
+    wire.receive(this)
+  }
+
+  get server(): ServerInfo {
+    return this.wire.server
+  }
+
+  /** Whether the next move is the caller's rather than the server's. */
+  get awaitsCaller(): boolean {
+    return this.#exchanges.size === 0 || this.heldUpByCaller
+  }
+
+  /** Sends what was written to `writer`, in one write with all else of this tick, and routes the replies. */
+  send(exchange: Exchange): void {
+    if (this.state === 'closed') {
+      this.writer.position = 0
+      exchange.failed(this.lostError())
+      exchange.ended()
+      return
+    }
+    this.#exchanges.push(exchange)
+    if (!this.#flushDue) {
+      this.#flushDue = true
+      process.nextTick(Session.#flushIfDue, this)
+    }
+  }
+
+  static #flushIfDue(session: Session): void {
+    if (session.#flushDue) session.flush()
+  }
+
+  /** Sends now. False asks the caller to await `wire.drained()` before more. */
+  flush(): boolean {
+    this.#flushDue = false
+    if (this.state === 'closed') {
+      this.writer.position = 0
+      return true
+    }
+    this.flushes++
+    return this.wire.flush()
+  }
+
+  message(code: number, buffer: Buffer, start: number, end: number): void {
+    const exchange = this.#exchanges.first
+    // Rows are most of the traffic, so they skip the switch.
+    if (code === BackendCode.DataRow && exchange) {
+      exchange.message(code, buffer, start, end)
+      return
+    }
+    if (this.state === 'closed') return
+    switch (code) {
+      case BackendCode.ErrorResponse:
+        this.#serverError(readNotice(buffer, start, end))
+        return
+      case BackendCode.NoticeResponse:
+        ignoreFailure(() => this.context.onNotice?.(readNotice(buffer, start, end)))
+        return
+      case BackendCode.ParameterStatus:
+        this.#parameterStatus(new BodyReader(buffer, start, end))
+        return
+      case BackendCode.NotificationResponse: {
+        const body = new BodyReader(buffer, start, end)
+        body.int32()
+        this.onNotification?.(body.cstring(), body.cstring())
+        return
+      }
+    }
+    if (!exchange) throw unexpectedMessage(code)
+    if (code === BackendCode.ReadyForQuery) this.#readyForQuery(buffer[start]!)
+    else exchange.message(code, buffer, start, end)
+  }
+
+  closed(cause: Error | undefined): void {
+    this.#close(cause, false)
+    this.#markGone()
+  }
+
+  /** Says goodbye to the server. Call it when nothing is running. */
+  end(): Promise<void> {
+    if (this.state === 'open') {
+      this.#close(new Error('it was ended'), false)
+      this.wire.end()
+    }
+    return this.gone
+  }
+
+  /** Closes at once. The running exchange fails with `error`, and those behind it with `lostError`. */
+  destroy(error: Error): void {
+    this.#close(error, true)
+    this.wire.destroy()
+  }
+
+  lostError(): PgloomError {
+    const cause = this.#cause
+    const reason = cause?.message ?? 'the server closed it'
+    return new PgloomError('CONNECTION_LOST', `the connection to the server is gone: ${reason}`, { cause })
+  }
+
+  #readyForQuery(status: number): void {
+    this.status = status === 0x49 ? 'idle' : status === 0x54 ? 'transaction' : 'failed'
+    if (this.status !== 'failed') this.abortedBy = undefined
+    if (this.status === 'idle') this.schema.transactionEnded()
+    this.#exchanges.shift()!.ended()
+  }
+
+  #serverError(notice: Notice): void {
+    const error = new DatabaseError(notice)
+    const exchange = this.#exchanges.first
+    if (!exchange || notice.severity === 'FATAL' || notice.severity === 'PANIC') {
+      this.destroy(error)
+      return
+    }
+    this.abortedBy ??= error
+    exchange.failed(error)
+  }
+
+  #parameterStatus(body: BodyReader): void {
+    const name = body.cstring()
+    const value = body.cstring()
+    this.wire.parameters.set(name, value)
+    if (name === 'client_encoding' && !/^(utf-?8|unicode)$/i.test(value)) {
+      const message = `client_encoding was changed to ${value}, but pgloom reads and writes UTF8 only; leave it alone, and the server converts`
+      this.destroy(new PgloomError('CLIENT_ENCODING_CHANGED', message))
+    }
+  }
+
+  #close(cause: Error | undefined, causeIsTheOutcome: boolean): void {
+    if (this.state === 'closed') return
+    this.state = 'closed'
+    this.#cause = cause
+    this.writer.position = 0
+    const exchanges = this.#exchanges.drain()
+    const unreadable = cause instanceof PgloomError && cause.code === 'MESSAGE_TOO_LARGE'
+    this.onClose?.()
+    exchanges.forEach((exchange, index) => {
+      exchange.failed(
+        cause && index === 0 && (causeIsTheOutcome || unreadable) ? copyOfError(cause) : this.lostError(),
+      )
+      exchange.ended()
+    })
+  }
+}
+
+export function unexpectedMessage(code: number): PgloomError {
+  const type = JSON.stringify(String.fromCharCode(code))
+  return new PgloomError('PROTOCOL_VIOLATION', `the server sent a message of type ${type} out of turn`)
+}
+
+function readNotice(buffer: Buffer, start: number, end: number): Notice {
+  return toNotice(readNoticeFields(new BodyReader(buffer, start, end)))
+}

@@ -1,0 +1,194 @@
+import { PgloomError } from '../errors.js'
+import { writeClose, writeDescribe, writeExecute, writeSync } from '../protocol/query-writers.js'
+import type { RewrittenQuery } from '../sql/query-rewriter.js'
+import type { ServerInfo } from '../tracing/tracer.js'
+import { Call, type CallOptions, isPending, rewrite, traced } from './call.js'
+import { count } from './client-options.js'
+import { command, exchange, writeWhole } from './exchange.js'
+import { Interruption } from './interruption.js'
+import { type Dispatcher, type Job, Task } from './job.js'
+import { prepare } from './prepare.js'
+import type { StreamOptions } from './queryable.js'
+import { ResultReader } from './result-reader.js'
+import type { Scope } from './scope.js'
+import type { Session } from './session.js'
+import type { Statement } from './statement.js'
+import { OpenTransaction } from './transaction.js'
+
+const FIRST_CHUNK_ROWS = 16
+const MOST_CHUNK_ROWS = 2000
+const CHUNK_BYTES = 1024 * 1024
+const NO_OUTCOME = Object.freeze({ command: undefined, rowCount: undefined })
+
+export async function* streamRows(
+  dispatcher: Dispatcher,
+  source: unknown,
+  args: unknown,
+  options: (CallOptions & StreamOptions) | undefined,
+): AsyncIterableIterator<unknown> {
+  const { context, traceParent: parent } = dispatcher
+  const { tracer, settings } = context
+  let interruption: Interruption | undefined
+  let portal: Portal | undefined
+  let trace: unknown
+  let ending: Promise<void> | undefined
+
+  const end = (failure: { error: unknown } | undefined) => {
+    ending ??= (async () => {
+      let error = failure?.error
+      try {
+        await portal?.close(failure)
+      } catch (cause) {
+        error = cause
+        throw cause
+      } finally {
+        interruption?.dispose()
+        tracer?.queryEnd?.(trace, {
+          error,
+          server: portal?.server,
+          command: portal?.command,
+          rowCount: portal?.rowCount,
+        })
+      }
+    })()
+    return ending
+  }
+
+  try {
+    let rewritten: RewrittenQuery | undefined
+    try {
+      interruption = new Interruption(options ?? {})
+      const query = rewrite(source, args)
+      rewritten = isPending(query) ? await interruption.race(query) : query
+    } finally {
+      trace = tracer?.queryStart?.({
+        ...traced(rewritten, source),
+        kind: 'stream',
+        server: settings.server,
+        parent,
+      })
+    }
+    const call = new Call(context, rewritten, options).refuseCopy()
+    if (call.text.traits.transactionControl) {
+      throw new PgloomError('INVALID_QUERY', 'BEGIN, COMMIT and the like cannot be streamed')
+    }
+    const chunkSize = options?.chunkSize === undefined ? undefined : count('chunkSize', options.chunkSize, 1)
+    const stop = interruption
+    portal = new Portal(call, trace, stop, await OpenTransaction.around(dispatcher, 'stream', trace, stop))
+
+    for (let rowsGiven = 0, size = chunkSize ?? FIRST_CHUNK_ROWS; portal.command === undefined; ) {
+      const fetched = await portal.fetch(size)
+      size = chunkSize ?? portal.suitableSize
+      const rows = call.reshapes ? await call.present(fetched, NO_OUTCOME, rowsGiven) : fetched
+      rowsGiven += rows.length
+      // The consumer may never ask again, so an abort frees the connection without waiting for it.
+      const stopWatching = stop.watch(() => end({ error: stop.error() }).catch(() => {}))
+      for (let index = 0; index < rows.length && !stop.fired; index++) yield rows[index]
+      stopWatching()
+      if (stop.fired) throw stop.error()
+    }
+  } catch (error) {
+    await end({ error })
+    throw error
+  } finally {
+    await end(undefined)
+  }
+}
+
+/** A named portal, read some rows at a time. It needs a transaction to outlive each round trip. */
+class Portal {
+  /** Set when the last row has come. */
+  command: string | undefined
+  rowCount = 0
+  suitableSize = FIRST_CHUNK_ROWS
+  readonly #call: Call
+  readonly #trace: unknown
+  readonly #interruption: Interruption
+  readonly #scope: Scope
+  readonly #transaction: OpenTransaction | undefined
+  readonly #name: string
+  #statement: Statement | undefined
+
+  constructor(
+    call: Call,
+    trace: unknown,
+    interruption: Interruption,
+    place: Awaited<ReturnType<typeof OpenTransaction.around>>,
+  ) {
+    this.#call = call
+    this.#trace = trace
+    this.#interruption = interruption
+    this.#scope = place.scope
+    this.#transaction = place.transaction
+    this.#name = place.scope.queue.session.schema.nextName()
+  }
+
+  get server(): ServerInfo {
+    return this.#scope.queue.session.server
+  }
+
+  async fetch(size: number): Promise<unknown[]> {
+    const task = new Task<ResultReader>(this.#trace, (session, job) =>
+      this.#statement ? this.#execute(session, this.#statement, size) : this.#open(session, job, size, true),
+    )
+    const reader = await task.submitTo(this.#scope, this.#interruption)
+    const { rows, command, rowCount } = reader.results[0]!
+    // A write's tag counts all its rows, and a read's only those of the last fetch.
+    this.rowCount = rows.length > 0 || this.rowCount > 0 ? this.rowCount + rows.length : rowCount
+    if (!reader.suspended) this.command = command
+    const fitting = Math.floor((CHUNK_BYTES * rows.length) / (reader.rowBytes || 1))
+    this.suitableSize = Math.max(1, Math.min(MOST_CHUNK_ROWS, fitting))
+    return rows
+  }
+
+  /** Leaving early is no failure: a write has run in full by its first row, and is committed. */
+  async close(failure: { error: unknown } | undefined): Promise<void> {
+    const transaction = this.#transaction
+    if (this.#statement && !transaction?.outermost) {
+      const close = (session: Session) =>
+        exchange(session, (writer) => {
+          writeClose(writer, 'portal', this.#name)
+          writeSync(writer)
+        })
+      // If this cannot run, the portal has gone with its transaction.
+      await new Task(this.#trace, close).submitTo(this.#scope).catch(() => {})
+    }
+    await (failure ? transaction?.rollback(failure.error) : transaction?.commit())
+  }
+
+  async #open(session: Session, job: Job, size: number, mayRetry: boolean): Promise<ResultReader> {
+    const call = this.#call
+    const fresh = session.schema.find(call) === undefined
+    const [statement] = (await prepare(session, [call], this.#trace)) as [Statement]
+    job.stopIfInterrupted()
+    let beforeRun = true
+    try {
+      writeWhole(session, (writer) => statement.writeBind(writer, this.#name, call))
+      this.#statement = statement
+      const reader = await this.#read(session, statement, size)
+      if (reader.error === undefined) return reader
+      beforeRun = reader.errorBeforeRun
+      throw reader.error
+    } catch (error) {
+      const stale = beforeRun && session.schema.bindFailed(statement, error, fresh)
+      const aborted = session.status === 'failed'
+      if (!stale || !mayRetry || (aborted && !this.#transaction?.outermost)) throw error
+      if (aborted) await command(session, 'rollback; begin')
+      return this.#open(session, job, size, false)
+    }
+  }
+
+  async #execute(session: Session, statement: Statement, size: number): Promise<ResultReader> {
+    const reader = await this.#read(session, statement, size)
+    if (reader.error !== undefined) throw reader.error
+    return reader
+  }
+
+  #read(session: Session, statement: Statement, size: number): Promise<ResultReader> {
+    const { writer } = session
+    if (statement.name === '') writeDescribe(writer, 'portal', this.#name)
+    writeExecute(writer, this.#name, Math.min(size, 2 ** 31 - 1))
+    writeSync(writer)
+    return ResultReader.read(session, [{ call: this.#call, statement }])
+  }
+}

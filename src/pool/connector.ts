@@ -1,0 +1,70 @@
+import type { ClientContext } from '../client/client-options.js'
+import { isOurs } from '../client/failures.js'
+import { Session } from '../client/session.js'
+import { reconnectDelayMs } from './backoff.js'
+
+/** Refused, reset or timed out; the server starting or stopping; too many connections. */
+const PASSING_FAULTS = new Set(['CONNECT_FAILED', '57P01', '57P02', '57P03', '53300'])
+
+/** Opens a pool's sessions. After a failure it tries one at a time, and waits longer between tries. */
+export class Connector {
+  /** The last failure, until an attempt succeeds. */
+  lastError: unknown
+  readonly #context: ClientContext
+  readonly #onMayRetry: () => void
+  readonly #attempts = new Set<AbortController>()
+  #failures = 0
+  #hasConnected = false
+  #pause: NodeJS.Timeout | undefined
+
+  constructor(context: ClientContext, onMayRetry: () => void) {
+    this.#context = context
+    this.#onMayRetry = onMayRetry
+  }
+
+  get mayOpen(): boolean {
+    return this.#failures === 0 || (this.#pause === undefined && this.#attempts.size === 0)
+  }
+
+  /** Whether callers should wait this error out. A pool that has never connected is likely set up wrong. */
+  isPassing(error: unknown): boolean {
+    return this.#hasConnected && isOurs(error) && PASSING_FAULTS.has(error.code)
+  }
+
+  async open(): Promise<Session> {
+    const attempt = new AbortController()
+    this.#attempts.add(attempt)
+    try {
+      const session = await Session.open(this.#context, attempt.signal)
+      this.#hasConnected = true
+      return session
+    } catch (error) {
+      if (!attempt.signal.aborted) this.failed(error)
+      throw error
+    } finally {
+      this.#attempts.delete(attempt)
+    }
+  }
+
+  /** A connection has been set up and is ready for use. */
+  succeeded(): void {
+    this.#failures = 0
+    this.lastError = undefined
+  }
+
+  failed(error: unknown): void {
+    this.lastError = error
+    this.#pause ??= setTimeout(
+      () => {
+        this.#pause = undefined
+        this.#onMayRetry()
+      },
+      reconnectDelayMs(++this.#failures),
+    ).unref()
+    this.#failures ||= 1
+  }
+
+  abort(): void {
+    for (const attempt of this.#attempts) attempt.abort()
+  }
+}

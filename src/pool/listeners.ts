@@ -1,0 +1,149 @@
+import { type ClientContext, callback, invalidOption } from '../client/client-options.js'
+import { command } from '../client/exchange.js'
+import { ignoreFailure } from '../client/failures.js'
+import { Session } from '../client/session.js'
+import { PgloomError } from '../errors.js'
+import { quoteIdentifier } from '../sql/quote.js'
+import { reconnectDelayMs } from './backoff.js'
+import type { Listener, ListenOptions } from './pool-api.js'
+import type { PoolConfig } from './pool-options.js'
+import { poolEnded } from './scheduler.js'
+
+/** LISTEN would silently cut a longer name. */
+const LONGEST_CHANNEL_BYTES = 63
+
+interface Subscription extends ListenOptions {
+  readonly channel: string
+  readonly handler: (payload: string) => unknown
+  /** `joining` until the server first listens for it; `interrupted` from a drop until it listens again. */
+  state: 'joining' | 'listening' | 'interrupted'
+}
+
+/** A pool's one connection for notifications. It is open while anyone listens, and comes back after a drop. */
+export class Listeners {
+  readonly #context: ClientContext
+  readonly #config: PoolConfig
+  readonly #subscriptions = new Set<Subscription>()
+  readonly #ending = new AbortController()
+  #session: Session | undefined
+  #channels = new Set<string>()
+  /** Changes run one after another. */
+  #turn: Promise<unknown> = Promise.resolve()
+  /** The next heartbeat, or the next try at reconnecting. */
+  #timer: NodeJS.Timeout | undefined
+  #failures = 0
+
+  constructor(context: ClientContext, config: PoolConfig) {
+    this.#context = context
+    this.#config = config
+  }
+
+  async listen(
+    channel: string,
+    handler: Subscription['handler'],
+    options: ListenOptions = {},
+  ): Promise<Listener> {
+    if (typeof channel !== 'string' || channel === '' || Buffer.byteLength(channel) > LONGEST_CHANNEL_BYTES) {
+      throw invalidOption('channel', `a name of 1 to ${LONGEST_CHANNEL_BYTES} bytes`, channel)
+    }
+    quoteIdentifier(channel)
+    const subscription: Subscription = {
+      ...options,
+      channel,
+      handler: callback('handler', handler ?? null),
+      state: 'joining',
+    }
+    const stop = async () => {
+      if (this.#subscriptions.delete(subscription)) await this.#update().catch(() => {})
+    }
+    this.#subscriptions.add(subscription)
+    try {
+      await this.#update()
+      if (this.#ending.signal.aborted) throw poolEnded()
+    } catch (error) {
+      void stop()
+      throw this.#ending.signal.aborted ? poolEnded() : error
+    }
+    return { stop, [Symbol.asyncDispose]: stop }
+  }
+
+  async end(): Promise<void> {
+    this.#ending.abort()
+    void this.#session?.end()
+    await this.#update().catch(() => {})
+  }
+
+  #update(): Promise<void> {
+    const update = this.#turn.then(() => this.#reconcile())
+    this.#turn = update.then(
+      () => this.#schedule(this.#config.listenHeartbeatMs),
+      () => this.#schedule(reconnectDelayMs(++this.#failures)),
+    )
+    return update
+  }
+
+  #schedule(delayMs: number): void {
+    clearTimeout(this.#timer)
+    if (this.#wanted().size === 0) return
+    // A drop in the middle of an update must not wait for the heartbeat.
+    const lost = this.#session?.state !== 'open' && this.#failures === 0
+    this.#timer = setTimeout(() => this.#update().catch(() => {}), lost ? reconnectDelayMs(1) : delayMs)
+  }
+
+  #wanted(): Set<string> {
+    return new Set(
+      this.#ending.signal.aborted ? [] : Array.from(this.#subscriptions, ({ channel }) => channel),
+    )
+  }
+
+  /** Makes the server listen to what is wanted. With nothing to change, it is the heartbeat. */
+  async #reconcile(): Promise<void> {
+    if (this.#wanted().size > 0 && this.#session?.state !== 'open') await this.#connect()
+    const session = this.#session
+    const wanted = this.#wanted()
+    if (!session || wanted.size === 0) return session?.end()
+
+    const covered = [...this.#subscriptions]
+    const changes = [
+      ...[...wanted]
+        .filter((name) => !this.#channels.has(name))
+        .map((name) => `listen ${quoteIdentifier(name)}`),
+      ...[...this.#channels]
+        .filter((name) => !wanted.has(name))
+        .map((name) => `unlisten ${quoteIdentifier(name)}`),
+    ]
+    const { pingTimeoutMs } = this.#config
+    const silent = () =>
+      session.destroy(new PgloomError('CONNECTION_LOST', `no answer within ${pingTimeoutMs} ms`))
+    const deadline = setTimeout(silent, pingTimeoutMs)
+    await command(session, changes.join('; ') || '-- heartbeat').finally(() => clearTimeout(deadline))
+    if (session.state === 'closed') throw session.lostError()
+    this.#channels = wanted
+    this.#failures = 0
+    for (const subscription of covered) {
+      const resumed = subscription.state === 'interrupted' && this.#subscriptions.has(subscription)
+      subscription.state = 'listening'
+      if (resumed) notify(subscription, () => subscription.onGap?.())
+    }
+  }
+
+  async #connect(): Promise<void> {
+    const session = await Session.open(this.#context, this.#ending.signal)
+    this.#session = session
+    this.#channels = new Set()
+    session.onNotification = (channel, payload) => {
+      for (const each of this.#subscriptions)
+        if (each.channel === channel) notify(each, () => each.handler(payload))
+    }
+    session.onClose = () => {
+      for (const each of this.#subscriptions) if (each.state === 'listening') each.state = 'interrupted'
+      this.#schedule(reconnectDelayMs(this.#failures + 1))
+    }
+  }
+}
+
+function notify({ onError }: Subscription, action: () => unknown): void {
+  const warn = (error: unknown) =>
+    process.emitWarning(error instanceof Error ? error : 'a listen handler threw')
+  ignoreFailure(action, (error) => (onError ? ignoreFailure(() => onError(error), warn) : warn(error)))
+}

@@ -1,0 +1,61 @@
+import {
+  type ClientOptions,
+  callback,
+  choice,
+  count,
+  duration,
+  invalidOption,
+} from '../client/client-options.js'
+import type { Connection } from '../client/queryable.js'
+
+export interface PoolOptions extends ClientOptions {
+  /** The most connections. The default is 10. */
+  max?: number | undefined
+  /** How many connections to open at once and keep open. The default is 0. */
+  min?: number | undefined
+  /** How long a caller waits for a connection. The default is 10,000. */
+  acquireTimeoutMs?: number | undefined
+  /** How long a connection beyond `min` stays open unused. The default is 60,000; 0 is for ever. */
+  idleTimeoutMs?: number | undefined
+  /** A connection is replaced in the last tenth of this time. The default is an hour; 0 is never. */
+  maxLifetimeMs?: number | undefined
+  /** What work may be queued behind on a busy connection: quick reads (the default), also quick writes, or nothing. */
+  pipeline?: 'reads' | 'all' | 'off' | undefined
+  /** Awaited before a connection's first use. If it throws, the connection closes and a caller gets the error. */
+  afterConnect?: ((connection: Connection) => unknown) | undefined
+  /** Whether to check an idle connection before use. By default, when it has been idle for over a second. */
+  shouldPing?:
+    | ((candidate: { connection: Connection; idleMs: number }) => boolean | PromiseLike<boolean>)
+    | undefined
+  /** How to check a connection; it fails by throwing. By default, an empty statement. */
+  ping?: ((connection: Connection) => unknown) | undefined
+  /** How long a ping may take. The default is 2,000. */
+  pingTimeoutMs?: number | undefined
+  /** Runs `discard`, then `afterConnect` again, whenever an acquired connection is released. */
+  discardOnRelease?: boolean | undefined
+  /** How often the connection for `listen` is checked. The default is 10,000. */
+  listenHeartbeatMs?: number | undefined
+}
+
+export type PoolConfig = ReturnType<typeof poolConfig>
+
+export function poolConfig(options: PoolOptions) {
+  const max = count('max', options.max ?? 10, 1)
+  const min = count('min', options.min ?? 0, 0)
+  if (min > max) throw invalidOption('min', `at most max, which is ${max}`, min)
+  const limit = (name: string, ms: number) => (ms === 0 || ms === Infinity ? Infinity : duration(name, ms))
+  return {
+    max,
+    min,
+    acquireTimeoutMs: duration('acquireTimeoutMs', options.acquireTimeoutMs ?? 10_000),
+    idleTimeoutMs: limit('idleTimeoutMs', options.idleTimeoutMs ?? 60_000),
+    maxLifetimeMs: limit('maxLifetimeMs', options.maxLifetimeMs ?? 3_600_000),
+    pipeline: choice('pipeline', options.pipeline, ['reads', 'all', 'off']),
+    afterConnect: callback('afterConnect', options.afterConnect),
+    shouldPing: callback('shouldPing', options.shouldPing),
+    ping: callback('ping', options.ping),
+    pingTimeoutMs: duration('pingTimeoutMs', options.pingTimeoutMs ?? 2000),
+    discardOnRelease: options.discardOnRelease === true,
+    listenHeartbeatMs: duration('listenHeartbeatMs', options.listenHeartbeatMs ?? 10_000),
+  }
+}
