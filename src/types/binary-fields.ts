@@ -1,4 +1,5 @@
 // Big-endian numbers and UTF-8 text, without the argument checks and calls into C++ of Buffer's methods.
+import { isUtf8 } from 'node:buffer'
 import type { MessageWriter } from '../protocol/message-writer.js'
 
 export const TWO_TO_32 = 0x1_0000_0000
@@ -56,7 +57,12 @@ export function readString(buffer: Buffer, start: number, end: number): string {
     }
     if (bits < 0x80) return String.fromCharCode.apply(null, units)
   }
-  return buffer.toString(undefined, start, end)
+  const text = buffer.toString(undefined, start, end)
+  // The server does not report an encoding that is changed and changed back within one round trip.
+  if (text.includes('\ufffd') && !isUtf8(buffer.subarray(start, end))) {
+    throw new Error('the server did not send it as UTF-8; leave client_encoding at UTF8')
+  }
+  return text
 }
 
 /** Writes UTF-8, and refuses the one character that PostgreSQL's text cannot hold. */

@@ -54,13 +54,17 @@ export function compileRow(plan: RowPlan): DecodeRow | undefined {
   return cached.factory(plan)
 }
 
-const readerKeys = new Map<string, number>()
+const sourceKeys = new Map<string, number>()
+const readerKeys = new WeakMap<Reader, number>()
 
 /** Readers with the same source share code, so each call site keeps to one target. There are few sources. */
 function readerKey(reader: Reader): number {
-  const source = `${inlined.get(reader)?.length} ${reader}`
-  if (!readerKeys.has(source)) readerKeys.set(source, readerKeys.size)
-  return readerKeys.get(source)!
+  if (!readerKeys.has(reader)) {
+    const source = `${inlined.get(reader)?.length} ${reader}`
+    if (!sourceKeys.has(source)) sourceKeys.set(source, sourceKeys.size)
+    readerKeys.set(reader, sourceKeys.get(source)!)
+  }
+  return readerKeys.get(reader)!
 }
 
 function rowSource({ names, readers }: RowPlan): string {

@@ -1,4 +1,5 @@
 import { PgloomError } from '../errors.js'
+import { columnPlace } from './value-errors.js'
 
 interface Issue {
   readonly message: string
@@ -24,18 +25,22 @@ export async function validateRows(
   const valid: unknown[] = []
   for (const row of rows) {
     const pending = schema['~standard'].validate(row)
-    const verdict = pending instanceof Promise ? await pending : pending
+    const verdict = 'then' in pending ? await pending : pending
     if (verdict.issues) throw invalidRow(firstRow + valid.length, verdict.issues)
     valid.push(verdict.value)
   }
   return valid
 }
 
+const MOST_REASONS = 10
+
 function invalidRow(rowIndex: number, issues: readonly Issue[]): PgloomError {
-  const reasons = issues.map(({ message, path = [] }) => {
-    const keys = path.map((step) => String(typeof step === 'object' ? step.key : step))
-    return keys.length > 0 ? `column ${JSON.stringify(keys.join('.'))}: ${message}` : message
+  const reasons = issues.slice(0, MOST_REASONS).map(({ message, path = [] }) => {
+    const [column, ...inside] = Array.from(path, (step) => String(typeof step === 'object' ? step.key : step))
+    if (column === undefined) return message
+    return `${columnPlace(column)}${inside.length > 0 ? ` at ${inside.join('.')}` : ''}: ${message}`
   })
+  if (issues.length > MOST_REASONS) reasons.push(`and ${issues.length - MOST_REASONS} more`)
   const message = `row ${rowIndex + 1} does not match the schema: ${reasons.join('; ')}`
   return Object.assign(new PgloomError('INVALID_ROW', message), { rowIndex, issues })
 }

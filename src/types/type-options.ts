@@ -145,6 +145,7 @@ function mergeCodecs(given: NonNullable<TypeOptions['codecs']>, base: ResolvedTy
     for (const old of base.keys()) if (old === name || old.endsWith(`.${name}`)) codecs.delete(old)
   }
   for (const [name, codec] of entries) {
+    if (/^\d+$/.test(name)) throw invalid(`types.codecs knows a type by its name, not its OID (${name})`)
     if (codec === 'default') continue
     if (codec !== 'text' && !isCodec(codec)) {
       throw invalid(
