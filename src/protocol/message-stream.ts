@@ -39,6 +39,9 @@ export class MessageStream {
   #lastTurn: Promise<unknown> = Promise.resolve()
 
   constructor(stream: Duplex, options: MessageStreamOptions) {
+    if (typeof options !== 'object' || options === null) {
+      throw new PgloomError('INVALID_OPTION', 'the options must be an object')
+    }
     this.#maxBytes = limit('maxMessageBytes', options.maxMessageBytes ?? 64 * 1024 * 1024)
     this.#maxPreAuthBytes = limit('maxPreAuthMessageBytes', options.maxPreAuthMessageBytes ?? 64 * 1024)
     this.trace = options.wireTrace === undefined ? undefined : new WireTrace(options.wireTrace)

@@ -197,6 +197,7 @@ describe('limits', () => {
     () => new Backend(openStream(), { wireTrace: true }),
     () => new Backend(openStream().setEncoding('utf8')),
     () => new Backend(undefined),
+    () => new Backend(openStream(), null),
     () => new Backend(openStream()).setAuthType(10),
   ])('a bad option is refused (%#)', (make) => {
     expect(make).toThrow(expect.objectContaining({ code: 'INVALID_OPTION' }))
