@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util'
 import { writeBinaryField } from './argument-bytes.js'
 import { formatArray, isDimension, MOST_DIMENSIONS, tooDeep } from './argument-text.js'
 import { int32At } from './binary-fields.js'
@@ -18,6 +19,8 @@ export function arrayCodec(element: Codec, elementOid: number, delimiter: string
     isElement: () => true,
     format(value) {
       if (!Array.isArray(value)) {
+        // On node-postgres an empty object is sent as JSON, which reads as the empty array.
+        if (isDeepStrictEqual(value, {})) return '{}'
         throw new Error("it must be an array, or a string in PostgreSQL's array syntax")
       }
       return measure(value, element).includes(0) ? '{}' : formatArray(value, element, delimiter)

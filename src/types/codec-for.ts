@@ -150,7 +150,7 @@ function customize(standard: Codec, custom: CustomCodec, typeName: string): Code
       return text
     },
     write: undefined,
-    // json() and the like say outright what to send, unless they are the very values that the codec makes.
+    // The codec gets bytes too, such as a Float32Array. json() and its like already say what to send.
     claims: (value) => !('toPostgres' in value) || standard.claims?.(value) === true,
     isElement: custom.arrayValued ? (value) => !value.some(Array.isArray) : standard.isElement,
   }
