@@ -73,7 +73,7 @@ export function toNotice(fields: Iterable<readonly [string, string]>): Notice {
  * An error that the server reported.
  *
  * @example
- * if (error instanceof DatabaseError && error.code === '23505') console.log(error.constraint)
+ * const isDuplicate = (error: unknown) => error instanceof DatabaseError && error.code === '23505'
  */
 export class DatabaseError extends Error implements Notice {
   declare severity: string

@@ -18,7 +18,7 @@ export interface ResultListener {
 }
 
 interface Decoder {
-  decode(buffer: Buffer, start: number): unknown
+  decode(buffer: Buffer, start: number, end: number): unknown
 }
 
 interface Undecoded {
@@ -78,7 +78,9 @@ export class ResultReader implements Exchange {
       this.rowBytes += end - start
       try {
         const decoder = this.#decoder
-        this.#rows.push(decoder ? decoder.decode(buffer, start) : Buffer.from(buffer.subarray(start, end)))
+        this.#rows.push(
+          decoder ? decoder.decode(buffer, start, end) : Buffer.from(buffer.subarray(start, end)),
+        )
       } catch (error) {
         this.failed(error)
       }
@@ -190,8 +192,9 @@ export class ResultReader implements Exchange {
         const oids = shape.fields.map(({ dataTypeID }) => dataTypeID)
         await learnTypes(this.#session, types, oids)
         const decoder = shape.decoder(call)
-        for (let index = 0; index < rows.length; index++)
-          rows[index] = decoder.decode(rows[index] as Buffer, 0)
+        for (const [index, bytes] of (rows as Buffer[]).entries()) {
+          rows[index] = decoder.decode(bytes, 0, bytes.length)
+        }
       }
     } catch (error) {
       this.failed(error)

@@ -77,7 +77,7 @@ export class Scope {
   dispatch(job: Job): void {
     const inner = this.#inner
     if (this.#state !== 'open') job.fail(this.#refusal!())
-    else if (inner !== undefined && inner.#admits(job)) inner.dispatch(job)
+    else if (inner instanceof Scope && inner.#admits(job)) inner.dispatch(job)
     else this.#enqueue(job, this.block)
   }
 

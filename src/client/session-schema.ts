@@ -86,6 +86,7 @@ export class SessionSchema {
 
   /** DDL has now become visible to the other connections, or has been undone. */
   transactionEnded(): void {
+    this.#types.catalog.transactionEnded()
     if (this.#uncommittedChange === undefined) return
     if (this.#uncommittedChange === 'everywhere') this.#context.schemaVersion++
     this.#uncommittedChange = undefined
@@ -121,7 +122,8 @@ export class SessionSchema {
   }
 
   #catchUp(): void {
-    if (this.#version !== this.#context.schemaVersion) this.#forget()
+    // A catalog moves to a new generation when a codec finds that a type has changed.
+    if (this.#version !== this.#context.schemaVersion || this.#types.catalog.generation > 0) this.#forget()
   }
 
   #forget(): void {
