@@ -1,0 +1,133 @@
+import * as kysely from 'kysely'
+import {
+  CompiledQuery,
+  createQueryId,
+  type DatabaseConnection,
+  type Driver,
+  IdentifierNode,
+  type QueryCompiler,
+  RawNode,
+  type TransactionSettings,
+} from 'kysely'
+import { type BeginOptions, PgloomError } from 'pgloom'
+import type { Abortable, PgloomDialectConfig } from './config.js'
+import { type ControlQuery, PgloomConnection } from './connection.js'
+import { Handover } from './handover.js'
+import { Sessions } from './sessions.js'
+
+type Compile = QueryCompiler['compileQuery']
+
+/** Early releases of 0.28 and 0.29 lack the class, and there pgloom's own error passes through. */
+interface ErrorClasses {
+  AbortedTransactionError?: new (options: { cause: unknown }) => Error
+}
+
+let errorClasses: ErrorClasses = kysely
+
+/** Throws the errors of another copy of Kysely from now on, so that the app's `instanceof` holds. */
+export function useErrorsOf(library: ErrorClasses): void {
+  errorClasses = library
+}
+
+const control = (sql: string, run: ControlQuery['control']): ControlQuery => ({
+  ...CompiledQuery.raw(sql),
+  control: run,
+})
+
+const COMMIT = control('commit', (connection) => connection.finish('commit'))
+const ROLLBACK = control('rollback', (connection) => connection.finish('rollback'))
+const DONE = Promise.resolve()
+
+export class PgloomDriver implements Driver {
+  readonly #sessions: Sessions
+  /** Every handover can use this one, since it runs nothing. */
+  readonly #forHandovers: PgloomConnection
+  #unused = true
+
+  constructor(config: PgloomDialectConfig) {
+    this.#sessions = new Sessions(config, (session) => new PgloomConnection(this.#sessions, session))
+    this.#forHandovers = new PgloomConnection(this.#sessions)
+  }
+
+  /** True until Kysely has asked for a connection or destroyed the driver. */
+  get unused(): boolean {
+    return this.#unused
+  }
+
+  /** Cannot fail, which a handover counts on. */
+  init(): Promise<void> {
+    return DONE
+  }
+
+  async acquireConnection(options?: Abortable): Promise<DatabaseConnection> {
+    this.#unused = false
+    if (Handover.claimsAcquire()) return this.#forHandovers
+    const connection = new PgloomConnection(this.#sessions)
+    const signal = options?.signal
+    if (signal) {
+      // A statement that is aborted while it waits must never run, so the wait happens here. Kysely
+      // reports the abort itself, and would print a rejection from us as a second failure.
+      await connection.reserve(options).catch((error) => {
+        if (!signal.aborted) throw error
+      })
+    }
+    return connection
+  }
+
+  releaseConnection(connection: DatabaseConnection): Promise<void> {
+    if (connection !== this.#forHandovers) (connection as PgloomConnection).release()
+    return DONE
+  }
+
+  async beginTransaction(connection: DatabaseConnection, settings: TransactionSettings): Promise<void> {
+    const { isolationLevel, accessMode } = settings
+    const modes = [isolationLevel && `isolation level ${isolationLevel}`, accessMode].filter(Boolean)
+    const options: BeginOptions = {
+      isolation: isolationLevel as BeginOptions['isolation'],
+      readOnly: accessMode && accessMode === 'read only',
+    }
+    const sql = modes.length > 0 ? `start transaction ${modes.join(' ')}` : 'begin'
+    await connection.executeQuery(control(sql, (own) => own.begin(options)))
+  }
+
+  async commitTransaction(connection: DatabaseConnection): Promise<void> {
+    try {
+      await connection.executeQuery(COMMIT)
+    } catch (error) {
+      const { AbortedTransactionError } = errorClasses
+      const rolledBack = error instanceof PgloomError && error.code === 'TRANSACTION_ROLLED_BACK'
+      throw rolledBack && AbortedTransactionError ? new AbortedTransactionError({ cause: error }) : error
+    }
+  }
+
+  async rollbackTransaction(connection: DatabaseConnection): Promise<void> {
+    await connection.executeQuery(ROLLBACK)
+  }
+
+  savepoint(connection: DatabaseConnection, name: string, compile: Compile): Promise<void> {
+    return runSavepointCommand(connection, 'savepoint', name, compile)
+  }
+
+  rollbackToSavepoint(connection: DatabaseConnection, name: string, compile: Compile): Promise<void> {
+    return runSavepointCommand(connection, 'rollback to', name, compile)
+  }
+
+  releaseSavepoint(connection: DatabaseConnection, name: string, compile: Compile): Promise<void> {
+    return runSavepointCommand(connection, 'release', name, compile)
+  }
+
+  destroy(): Promise<void> {
+    this.#unused = false
+    return this.#sessions.end()
+  }
+}
+
+async function runSavepointCommand(
+  connection: DatabaseConnection,
+  command: string,
+  name: string,
+  compile: Compile,
+): Promise<void> {
+  const node = RawNode.createWithChildren([RawNode.createWithSql(`${command} `), IdentifierNode.create(name)])
+  await connection.executeQuery(compile(node, createQueryId()))
+}
