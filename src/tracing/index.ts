@@ -1,1 +1,21 @@
-export type { PoolStats, ServerInfo, Tracer } from './tracer.js'
+export { type Logger, type LogTracerOptions, logTracer } from './log-tracer.js'
+export { multiTracer } from './multi-tracer.js'
+export type {
+  BatchItemEnd,
+  BatchStart,
+  CopyEnd,
+  CopyStart,
+  PoolStart,
+  PoolStats,
+  PrepareStart,
+  QueryEnd,
+  QueryStart,
+  ReleaseEvent,
+  ServerInfo,
+  TracedStatement,
+  TraceEnd,
+  Tracer,
+  TraceStart,
+  TransactionEnd,
+  TransactionStart,
+} from './tracer.js'

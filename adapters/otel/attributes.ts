@@ -1,0 +1,66 @@
+// Names and values follow OpenTelemetry's semantic conventions for database clients.
+import type { Attributes } from '@opentelemetry/api'
+import { DatabaseError, PgloomError, type ServerInfo } from 'pgloom'
+
+/** What a span and a duration say of a statement or a batch. */
+export interface Operation {
+  /** Such as `SELECT book`. */
+  readonly summary: string | undefined
+  readonly name: string | undefined
+  readonly table: string | undefined
+  /** Masked. */
+  readonly text: string
+}
+
+export function serverAttributes({ host, port, database }: ServerInfo): Attributes {
+  return {
+    'db.system.name': 'postgresql',
+    'db.namespace': database,
+    'server.address': host,
+    'server.port': port,
+  }
+}
+
+/** Of low cardinality, so that metrics can carry them too. */
+export function operationAttributes(server: ServerInfo, { summary, name, table }: Operation): Attributes {
+  const attributes = serverAttributes(server)
+  if (summary) attributes['db.query.summary'] = summary
+  if (name) attributes['db.operation.name'] = name
+  if (table) attributes['db.collection.name'] = table
+  return attributes
+}
+
+export function errorAttributes(error: unknown): Attributes & { 'error.type': string } {
+  if (error instanceof DatabaseError)
+    return { 'error.type': error.code, 'db.response.status_code': error.code }
+  if (error instanceof PgloomError) return { 'error.type': error.code }
+  return { 'error.type': error instanceof Error ? error.name : '_OTHER' }
+}
+
+const MAX_ARGUMENT_LENGTH = 1024
+
+/** The conventions count parameters from 0, so `$1` is `db.query.parameter.0`. */
+export function argumentAttributes(args: readonly unknown[]): Attributes {
+  return Object.fromEntries(
+    args.map((value, index) => {
+      const text = argumentText(value)
+      const shown = text.length > MAX_ARGUMENT_LENGTH ? `${text.slice(0, MAX_ARGUMENT_LENGTH)}…` : text
+      return [`db.query.parameter.${index}`, shown]
+    }),
+  )
+}
+
+function argumentText(value: unknown): string {
+  if (value === null || value === undefined) return 'null'
+  if (typeof value !== 'object') return String(value)
+  if (value instanceof Date) return value.toJSON() ?? String(value)
+  if (value instanceof Uint8Array) {
+    return `\\x${Buffer.from(value.subarray(0, MAX_ARGUMENT_LENGTH)).toString('hex')}`
+  }
+  try {
+    return JSON.stringify(value, (_, item) => (typeof item === 'bigint' ? String(item) : item)) ?? 'null'
+  } catch {
+    // A cycle, say. The query reports that; its span must still be made.
+    return '[object]'
+  }
+}

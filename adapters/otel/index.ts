@@ -1,0 +1,1 @@
+export { type OtelTracerOptions, otelTracer } from './otel-tracer.js'

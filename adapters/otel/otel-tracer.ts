@@ -1,0 +1,58 @@
+import { type MeterProvider, metrics, type TracerProvider, trace } from '@opentelemetry/api'
+import { multiTracer, PgloomError, type Tracer } from 'pgloom'
+import { instrumentsOf } from './instruments.js'
+import { metricsTracer } from './metrics-tracer.js'
+import { Operations } from './operations.js'
+import { spanTracer } from './span-tracer.js'
+
+export interface OtelTracerOptions {
+  /** By default the global one, which may be registered later. */
+  tracerProvider?: TracerProvider
+  /** By default the global one, which must be registered before `otelTracer` is called. */
+  meterProvider?: MeterProvider
+  /** Records argument values, and the messages of errors, which can quote them. */
+  includeArgs?: boolean
+  /** Makes a span for each statement that is prepared. */
+  prepareSpans?: boolean
+  /** Makes a span for each wait for a pool's connection. */
+  acquireSpans?: boolean
+  /** The metrics' `db.client.connection.pool.name`. By default, the database's name. */
+  poolName?: string
+}
+
+const optionTypes = new Map([
+  ['tracerProvider', 'object'],
+  ['meterProvider', 'object'],
+  ['includeArgs', 'boolean'],
+  ['prepareSpans', 'boolean'],
+  ['acquireSpans', 'boolean'],
+  ['poolName', 'string'],
+])
+
+/**
+ * A tracer that makes OpenTelemetry spans and, when there is a meter provider, metrics.
+ *
+ * @example
+ * import { createPool } from 'pgloom'
+ * const traced = createPool(url, { tracer: otelTracer() })
+ */
+export function otelTracer(options: OtelTracerOptions = {}): Tracer {
+  validate(options)
+  const { includeArgs = false, prepareSpans = false, acquireSpans = false } = options
+  const operations = new Operations()
+  const tracer = (options.tracerProvider ?? trace).getTracer('pgloom')
+  const spans = spanTracer(tracer, operations, { includeArgs, prepareSpans, acquireSpans })
+  const instruments = instrumentsOf(options.meterProvider ?? metrics)
+  return instruments ? multiTracer(spans, metricsTracer(instruments, operations, options.poolName)) : spans
+}
+
+function validate(options: OtelTracerOptions): void {
+  for (const [name, value] of Object.entries(options)) {
+    const type = optionTypes.get(name)
+    if (value === undefined || typeof value === type) continue
+    const problem = type
+      ? `${name} must be of type ${type}`
+      : `there is no option ${name}; the options are ${[...optionTypes.keys()].join(', ')}`
+    throw new PgloomError('INVALID_OPTION', `otelTracer: ${problem}`)
+  }
+}

@@ -1,0 +1,138 @@
+import {
+  type Attributes,
+  type Context,
+  context,
+  type Tracer as OtelTracer,
+  type Span,
+  SpanKind,
+  SpanStatusCode,
+  trace,
+} from '@opentelemetry/api'
+import type { ServerInfo, TraceEnd, Tracer, TraceStart } from 'pgloom'
+import {
+  argumentAttributes,
+  errorAttributes,
+  type Operation,
+  operationAttributes,
+  serverAttributes,
+} from './attributes.js'
+import type { Operations } from './operations.js'
+
+export interface SpanOptions {
+  includeArgs: boolean
+  prepareSpans: boolean
+  acquireSpans: boolean
+}
+
+interface Work {
+  readonly span: Span
+  readonly server: ServerInfo
+  /** The caller's, when the work began. */
+  readonly context: Context
+}
+
+export function spanTracer(tracer: OtelTracer, operations: Operations, options: SpanOptions): Tracer<Work> {
+  /** For a call. Inside a transaction it is that one's child, unless the caller has entered a span since. */
+  const startCall = (
+    event: TraceStart,
+    name: string,
+    attributes: Attributes,
+    kind = SpanKind.CLIENT,
+  ): Work => {
+    const active = context.active()
+    const transaction = event.parent as Work | undefined
+    const parent = transaction && !hasEnteredSpan(active, transaction) ? inside(transaction, active) : active
+    return {
+      span: tracer.startSpan(name, { kind, attributes }, parent),
+      server: event.server,
+      context: active,
+    }
+  }
+
+  /** For a step that pgloom takes on a call's behalf, when the active context may be anyone's. */
+  const startStep = (event: TraceStart, name: string, attributes: Attributes, kind: SpanKind): Work => {
+    const call = event.parent as Work | undefined
+    const parent = call ? inside(call, call.context) : context.active()
+    return {
+      span: tracer.startSpan(name, { kind, attributes }, parent),
+      server: event.server,
+      context: parent,
+    }
+  }
+
+  const startOperation = (event: TraceStart, operation: Operation, more?: Attributes) => {
+    const attributes = operationAttributes(event.server, operation)
+    if (operation.text) attributes['db.query.text'] = operation.text
+    if (more) Object.assign(attributes, more)
+    return startCall(event, operation.summary ?? event.server.database, attributes)
+  }
+
+  const end = ({ span, server }: Work, event: TraceEnd, withMessage = options.includeArgs) => {
+    if (event.server && event.server !== server) span.setAttributes(serverAttributes(event.server))
+    if (event.error !== undefined) recordFailure(span, event.error, withMessage)
+    span.end()
+  }
+  const endWork = (work: Work, event: TraceEnd) => end(work, event)
+
+  const hooks: Tracer<Work> = {
+    queryStart: (event) =>
+      startOperation(
+        event,
+        operations.ofQuery(event),
+        options.includeArgs ? argumentAttributes(event.args) : undefined,
+      ),
+    queryEnd: endWork,
+    batchStart: (event) =>
+      startOperation(
+        event,
+        operations.ofBatch(event.items),
+        event.items.length === 1 ? undefined : { 'db.operation.batch.size': event.items.length },
+      ),
+    batchEnd: endWork,
+    copyStart: (event) => startOperation(event, operations.of(event.sql, 'COPY', event.table)),
+    copyEnd: endWork,
+    connectStart: (event) => startStep(event, 'connect', serverAttributes(event.server), SpanKind.CLIENT),
+    // No argument has been sent yet, so the message can quote none.
+    connectEnd: (work, event) => end(work, event, true),
+    transactionStart(event) {
+      const attributes = serverAttributes(event.server)
+      if (event.isolation) attributes['pgloom.transaction.isolation'] = event.isolation
+      // Most of its time may be the caller's own, so it is no CLIENT span.
+      return startCall(event, event.savepoint ? 'SAVEPOINT' : 'TRANSACTION', attributes, SpanKind.INTERNAL)
+    },
+    transactionEnd(work, event) {
+      work.span.setAttribute('pgloom.transaction.committed', event.committed)
+      end(work, event)
+    },
+  }
+  if (options.prepareSpans) {
+    hooks.prepareStart = (event) => {
+      const operation = operations.of(event.sql, 'PREPARE')
+      const attributes = { ...operationAttributes(event.server, operation), 'db.query.text': operation.text }
+      return startStep(event, operation.summary!, attributes, SpanKind.CLIENT)
+    }
+    hooks.prepareEnd = endWork
+  }
+  if (options.acquireSpans) {
+    hooks.acquireStart = (event) =>
+      startStep(event, 'acquire', serverAttributes(event.server), SpanKind.INTERNAL)
+    hooks.acquireEnd = endWork
+  }
+  return hooks
+}
+
+const inside = (work: Work, base: Context) => trace.setSpan(base, work.span)
+
+function hasEnteredSpan(active: Context, transaction: Work): boolean {
+  const span = trace.getSpan(active)
+  return span !== undefined && span !== trace.getSpan(transaction.context)
+}
+
+/** An error's message and stack can quote values, so without the opt-in only its type is recorded. */
+function recordFailure(span: Span, error: unknown, withMessage: boolean): void {
+  const attributes = errorAttributes(error)
+  const quotable = withMessage && error instanceof Error
+  span.setAttributes(attributes)
+  span.setStatus({ code: SpanStatusCode.ERROR, message: quotable ? error.message : attributes['error.type'] })
+  if (quotable) span.recordException(error)
+}

@@ -1,0 +1,145 @@
+import { DatabaseError, PgloomError } from '../errors.js'
+import { summarizeSql } from '../sql/summarize.js'
+import { TextCache } from '../sql/text-cache.js'
+import type { ServerInfo, TracedStatement, TraceEnd, Tracer } from './tracer.js'
+
+const levels = ['debug', 'info', 'warn', 'error'] as const
+type Level = (typeof levels)[number]
+type Fields = Record<string, unknown>
+
+/** A logger whose methods take fields and then a message, as pino's do; or the console. */
+export type Logger = Record<Level, (fields: Record<string, unknown>, message: string) => unknown>
+
+export interface LogTracerOptions {
+  /**
+   * The least level that is logged, `'info'` by default. Failures are `error`, slow calls `warn`,
+   * other calls `info`, and connections, prepares, batch items and transactions `debug`.
+   */
+  level?: 'debug' | 'info' | 'warn' | 'error'
+  /** A query, script or batch that takes this long is logged at `warn`. By default none is. */
+  slowQueryMs?: number
+  /** Logs argument values, and the messages of errors, which can quote them. */
+  includeArgs?: boolean
+}
+
+interface Work {
+  readonly name: string
+  readonly level: Level
+  readonly startedAt: number
+  readonly server: ServerInfo
+  /** Called only for an entry that is written. */
+  readonly fields: (() => Fields) | undefined
+}
+
+/** A stream or a COPY lasts as long as its consumer takes, which says nothing of the query. */
+const MAY_BE_SLOW = new Set(['query', 'script', 'batch'])
+
+/**
+ * Logs one entry as each piece of work ends. Literals in the SQL are masked.
+ *
+ * @example
+ * const tracer = logTracer(console, { level: 'warn', slowQueryMs: 200 })
+ */
+export function logTracer(logger: Logger, options: LogTracerOptions = {}): Tracer {
+  const { level: least = 'info', slowQueryMs = Number.POSITIVE_INFINITY, includeArgs = false } = options
+  validate(logger, least, slowQueryMs, includeArgs)
+  const isConsole = logger === console || logger instanceof console.Console
+  const masked = new TextCache((sql) => summarizeSql(sql).maskedText)
+
+  const logs = (level: Level) => levels.indexOf(level) >= levels.indexOf(least)
+  const write = (level: Level, message: string, fields: Fields) => {
+    const defined = Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined))
+    return isConsole
+      ? (logger as Console)[level](`pgloom: ${message}`, defined)
+      : logger[level](defined, message)
+  }
+  const statementFields = ({ sql, args }: TracedStatement) => ({
+    sql: masked.get(sql),
+    args: includeArgs ? args : undefined,
+  })
+  const start = (name: string, level: Level, server: ServerInfo, fields?: () => Fields): Work => ({
+    name,
+    level,
+    startedAt: performance.now(),
+    server,
+    fields,
+  })
+  const end = (work: Work, { error, server = work.server, ...outcome }: TraceEnd) => {
+    const elapsedMs = performance.now() - work.startedAt
+    const failed = error !== undefined
+    const slow = elapsedMs >= slowQueryMs && MAY_BE_SLOW.has(work.name)
+    // The call that needed a prepare or an acquire reports the same failure.
+    const repeated = work.name === 'prepare' || work.name === 'acquire'
+    const level = failed && !repeated ? 'error' : slow ? 'warn' : work.level
+    if (!logs(level)) return undefined
+    return write(level, failed ? `${work.name} failed` : slow ? `slow ${work.name}` : work.name, {
+      ...work.fields?.(),
+      ...outcome,
+      durationMs: roundMs(elapsedMs),
+      ...serverFields(server),
+      error: failed ? errorFields(error, includeArgs || work.name === 'connect') : undefined,
+    })
+  }
+
+  const tracer: Tracer<Work> = {
+    queryStart: (event) => start(event.kind, 'info', event.server, () => statementFields(event)),
+    queryEnd: end,
+    batchStart: ({ server, items }) =>
+      start('batch', 'info', server, () => ({ items: items.map(statementFields) })),
+    batchEnd: end,
+    copyStart: ({ server, sql }) => start('copy', 'info', server, () => ({ sql: masked.get(sql) })),
+    copyEnd: end,
+    connectStart: ({ server }) => start('connect', 'debug', server),
+    connectEnd: end,
+    transactionStart: ({ server, savepoint, isolation }) =>
+      start(savepoint ? 'savepoint' : 'transaction', 'debug', server, () => ({ isolation })),
+    transactionEnd: end,
+  }
+  if (!logs('debug')) return tracer
+
+  const details: Tracer<Work> = {
+    batchItem: (_, item) =>
+      write('debug', item.error === undefined ? 'batch item' : 'batch item failed', {
+        index: item.index,
+        ...statementFields(item),
+        command: item.command,
+        rowCount: item.rowCount,
+      }),
+    prepareStart: ({ server, sql }) => start('prepare', 'debug', server, () => ({ sql: masked.get(sql) })),
+    prepareEnd: end,
+    acquireStart: ({ server }) => start('acquire', 'debug', server),
+    acquireEnd: end,
+    release: (_, { server, heldMs }) =>
+      write('debug', 'release', { heldMs: roundMs(heldMs), ...serverFields(server) }),
+  }
+  return { ...tracer, ...details }
+}
+
+const roundMs = (ms: number) => Math.round(ms * 1000) / 1000
+
+const serverFields = ({ host, port, database }: ServerInfo) => ({ host, port, database })
+
+/** The error itself is never logged: its message, detail and cause can all quote values. */
+function errorFields(error: unknown, withMessage: boolean): Fields {
+  if (!(error instanceof Error)) return { name: typeof error }
+  const fields: Fields = { name: error.name }
+  if (error instanceof DatabaseError || error instanceof PgloomError) fields.code = error.code
+  if (withMessage) fields.message = error.message
+  if (error instanceof DatabaseError) {
+    for (const name of ['table', 'column', 'constraint'] as const) {
+      if (error[name] !== undefined) fields[name] = error[name]
+    }
+  }
+  return fields
+}
+
+function validate(logger: Logger, level: Level, slowQueryMs: number, includeArgs: boolean): void {
+  const refuse = (problem: string) => {
+    throw new PgloomError('INVALID_OPTION', `logTracer: ${problem}`)
+  }
+  const missing = levels.find((name) => typeof logger?.[name] !== 'function')
+  if (missing) refuse(`the logger has no ${missing} method; pass a pino-style logger or the console`)
+  if (!levels.includes(level)) refuse(`level must be one of ${levels.join(', ')}`)
+  if (typeof slowQueryMs !== 'number' || !(slowQueryMs >= 0)) refuse('slowQueryMs must be 0 or more')
+  if (typeof includeArgs !== 'boolean') refuse('includeArgs must be true or false')
+}
