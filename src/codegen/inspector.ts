@@ -1,0 +1,79 @@
+import type { ClientOptions } from '../client/client-options.js'
+import type { Connection, Description } from '../client/queryable.js'
+import type { Notice } from '../errors.js'
+import { parseNodeList, type TreeNode } from './node-tree.js'
+import { NullFacts } from './null-facts.js'
+import { NullabilityProver } from './nullability.js'
+import { QueryLevel } from './query-level.js'
+
+export interface Inspection extends Description {
+  /** For each field, whether it is proven never to be null. */
+  readonly nonNull: readonly boolean[]
+  /** For each field, the dimensions that an ARRAY constructor gives it, or else 0. */
+  readonly dimensions: readonly number[]
+}
+
+// The server prints its tree of a statement at Parse, so nothing is planned, let alone run.
+const PRINT_TREES = `set local client_min_messages = log; set local debug_pretty_print = off;
+  set local debug_print_parse = off; set local debug_print_plan = off; set local debug_print_rewritten = on`
+
+/** Asks one connection what statements take and give. */
+export class Inspector {
+  readonly connection: Connection
+  readonly #facts: NullFacts
+  readonly #trees: string[]
+
+  static async open(connect: (options: ClientOptions) => Promise<Connection>): Promise<Inspector> {
+    const trees: string[] = []
+    const onNotice = ({ routine, where, detail }: Notice) => {
+      // A tree with a context is that of a function which some literal's type called.
+      if (routine === 'elog_node_display' && !where && detail) trees.push(detail)
+    }
+    const connection = await connect({ onNotice, statements: 'unnamed' })
+    try {
+      return new Inspector(connection, await NullFacts.load(connection), trees)
+    } catch (error) {
+      await connection.end()
+      throw error
+    }
+  }
+
+  private constructor(connection: Connection, facts: NullFacts, trees: string[]) {
+    this.connection = connection
+    this.#facts = facts
+    this.#trees = trees
+  }
+
+  /** `nullableParameters` holds the numbers of those that may be null. Rejects with the server's error. */
+  async inspect(sql: string, nullableParameters: ReadonlySet<number>): Promise<Inspection> {
+    const { description, printed } = await this.connection.transaction(
+      async (tx) => {
+        await tx.script(PRINT_TREES)
+        this.#trees.length = 0
+        // Later trees are those of the driver's own look-ups.
+        return { description: await tx.describe(sql), printed: this.#trees[0] ?? '' }
+      },
+      { readOnly: true },
+    )
+    const level = resultLevel(printed, description)
+    if (!level) return { ...description, nonNull: [], dimensions: [] }
+    await this.#facts.loadTables(Array.from(printed.matchAll(/:relid\s(\d+)/g), (match) => Number(match[1])))
+    return {
+      ...description,
+      nonNull: new NullabilityProver(this.#facts, nullableParameters).columns(level),
+      dimensions: level.targets.map((target) => constructedDimensions(target?.node('expr'))),
+    }
+  }
+}
+
+/** Of the queries that rules turned the statement into, the one whose rows were described. */
+function resultLevel(printed: string, { fields }: Description): QueryLevel | undefined {
+  const query = parseNodeList(printed).find((node) => node?.has('canSetTag'))
+  const level = query && new QueryLevel(query, undefined)
+  return level?.targets.length === fields.length ? level : undefined
+}
+
+function constructedDimensions(node: TreeNode | undefined): number {
+  if (node?.type !== 'ARRAY') return 0
+  return node.has('multidims') ? 1 + Math.max(1, constructedDimensions(node.list('elements')[0])) : 1
+}
