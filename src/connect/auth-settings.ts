@@ -15,12 +15,18 @@ export interface ScramKeys {
   serverKey: Buffer | undefined
 }
 
+export interface Password {
+  text: string
+  /** Where it was found, if the user may not expect that. */
+  origin?: string
+}
+
 /** The secrets are behind functions, so that neither a log nor JSON shows them. */
 export interface AuthSettings {
   readonly methods: readonly AuthMethod[]
   readonly channelBinding: 'disable' | 'prefer' | 'require'
   /** Asks the function or the file anew each time. Rejects when there is no password. */
-  password(server: ServerInfo): Promise<string>
+  password(server: ServerInfo): Promise<Password>
   /** Keys that stand in for the password. */
   scramKeys(): ScramKeys | undefined
 }
@@ -33,8 +39,10 @@ export function resolveAuth(parameters: Parameters, option: ConnectOptions['pass
   return {
     methods: resolveMethods(parameters),
     channelBinding: parameters.choice('channel_binding', ['disable', 'prefer', 'require']) ?? 'prefer',
-    password: async (server) =>
-      typeof option === 'function' ? fromFunction(option, server) : (password ?? fromFile(file, server)),
+    async password(server) {
+      if (typeof option === 'function') return { text: await fromFunction(option, server) }
+      return password ? { text: password } : fromFile(file, server)
+    },
     scramKeys: () => clientKey && { clientKey, serverKey },
   }
 }
@@ -75,13 +83,16 @@ async function fromFunction(provide: PasswordFunction, server: ServerInfo): Prom
   )
 }
 
-async function fromFile(path: string | undefined, server: ServerInfo): Promise<string> {
+async function fromFile(path: string | undefined, server: ServerInfo): Promise<Password> {
   // The default socket goes by the name of localhost. Which one that is depends on how libpq was built.
   const hosts = SOCKET_DIRECTORIES.includes(server.host) ? ['localhost', server.host] : [server.host]
   let problem = ''
   for (const host of path ? hosts : []) {
     const found = await searchPasswordFile(path!, { ...server, host })
-    if ('password' in found) return found.password
+    if ('password' in found) {
+      const padded = found.password.trim() === found.password ? '' : ', where it has spaces around it'
+      return { text: found.password, origin: `the password is from line ${found.line} of ${path}${padded}` }
+    }
     problem ||= `, and the password file ${path} ${found.problem}`
   }
   throw new PgloomError(

@@ -1,10 +1,11 @@
 import { connect, type Socket } from 'node:net'
 import type { TLSSocket } from 'node:tls'
 import { PgloomError } from '../errors.js'
-import { BackendCode, FrontendCode } from '../protocol/codes.js'
+import { BackendCode, FrontendCode, NO_CODE } from '../protocol/codes.js'
 import { type FrameSink, MessageFramer } from '../protocol/message-framer.js'
 import { MessageWriter } from '../protocol/message-writer.js'
 import { WireTrace } from '../protocol/wire-trace.js'
+import { explainMisframed, STARTUP_MESSAGE_BYTES } from './first-answer.js'
 import type { Settings } from './settings.js'
 import type { WireReceiver } from './wire.js'
 
@@ -16,8 +17,6 @@ export interface HeldMessage {
 }
 
 const READ_BUFFER_BYTES = 128 * 1024
-/** What a server that has not yet let us in may make us hold. */
-const STARTUP_MESSAGE_BYTES = 32 * 1024
 const HELD_MESSAGES = 64
 /** How long a peer has to close its side after Terminate. */
 const LINGER_MS = 2000
@@ -39,6 +38,7 @@ export class Channel {
   #held: HeldMessage[] = []
   #receiver: WireReceiver | undefined
   #cause: Error | undefined
+  #authenticated = false
   #closed = false
   #wake: (() => void) | undefined
   #drained: { promise: Promise<void>; resolve(): void } | undefined
@@ -76,6 +76,7 @@ export class Channel {
     this.#unframed = bytes
     this.flush()
     await this.#until(() => bytes.length > 0)
+    this.#trace?.backendMessage(NO_CODE, Buffer.from(bytes), 0, 1)
     return bytes[0]!
   }
 
@@ -135,7 +136,7 @@ export class Channel {
     const socket = this.#socket
     if (this.writer.position === 0) return !socket.writableNeedDrain
     const bytes = this.writer.take()
-    if (this.#trace !== undefined) this.#traceSent(this.#trace, bytes)
+    this.#trace?.frontendBytes(bytes)
     return socket.writable && socket.write(bytes)
   }
 
@@ -183,7 +184,7 @@ export class Channel {
     try {
       this.#framer.push(chunk, length)
     } catch (error) {
-      this.#fail(error)
+      this.#fail(this.#authenticated ? error : explainMisframed(chunk, error as PgloomError))
     }
     return true
   }
@@ -191,6 +192,7 @@ export class Channel {
   #hold(code: number, body: Buffer): void {
     // Raised here and not by the reader of `next`, since a large message may follow in the same chunk.
     if (code === BackendCode.Authentication && body.length === 4 && body.readInt32BE(0) === 0) {
+      this.#authenticated = true
       this.#framer.maxMessageBytes = this.#maxMessageBytes
     }
     if (this.#held.push({ code, body: Buffer.from(body) }) >= HELD_MESSAGES) this.pause()
@@ -205,14 +207,6 @@ export class Channel {
         trace.backendMessage(code, buffer, start, end)
         sink.message(code, buffer, start, end)
       },
-    }
-  }
-
-  #traceSent(trace: WireTrace, bytes: Buffer): void {
-    try {
-      trace.frontendBytes(bytes)
-    } catch (error) {
-      this.#fail(error)
     }
   }
 

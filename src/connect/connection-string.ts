@@ -70,9 +70,7 @@ function parseUrl(text: string): KeywordValues {
   const rest = text.slice(at + 1)
   const [location, query = ''] = splitAt(rest, '?')
   const [authority, path = ''] = splitAt(location, '/')
-  // `user:pass/word@host/db` is also a host, a port and an odd database name, which errors would show.
-  const pathAt = path.indexOf('@')
-  if (pathAt >= 0 && text.includes(':') && (at < 0 || /[/:.]/.test(path.slice(pathAt)))) {
+  if (path.includes('@') && text.includes(':') && !isPlainlyHost(authority, path, at >= 0)) {
     throw invalid(`there is an @ after the first /; ${ESCAPE_ADVICE}`)
   }
 
@@ -107,6 +105,12 @@ function credentialsEnd(text: string): number {
   if (parameter && isKeyword(parameter) && !head.includes('@', first + 1) && head === text) return -1
   const query = head.slice(first).search(/\?\w+=/)
   return head.lastIndexOf('@', query < 0 ? head.length : first + query)
+}
+
+/** `user:pass/word@host/db` also reads as a host, a port and an odd database name, which errors would show. */
+function isPlainlyHost(authority: string, path: string, hasCredentials: boolean): boolean {
+  if (/^(localhost|\d+(\.\d+){3}|\[[\da-f:]+\])(:\d+)?$/.test(authority)) return true
+  return hasCredentials && authority.includes('.') && !/[/:.]/.test(path.slice(path.indexOf('@')))
 }
 
 function splitHostAndPort(server: string): { host: string; port: string } {

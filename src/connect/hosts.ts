@@ -39,6 +39,10 @@ export function resolveHosts(parameters: Parameters): Host[] {
     if (!isSocketDirectory(host) && !isIP(host) && /[\s:/@=;?#'"[\]]/.test(host)) {
       throw parameters.invalid('host', "must be a name, an IP address or a directory's absolute path")
     }
+    // Older versions pad the name with zeros, and so dial another socket.
+    if (host.startsWith('@') && Number.parseInt(process.versions.node, 10) < 22) {
+      throw parameters.invalid('host', 'starts with @, for an abstract socket, which needs Node 22 or later')
+    }
     return { host, port, hostaddr }
   })
 }

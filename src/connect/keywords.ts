@@ -60,6 +60,7 @@ const VARIABLES = {
   oauth_client_id: '',
   oauth_client_secret: '',
   oauth_scope: '',
+  oauth_ca_file: 'PGOAUTHCAFILE',
 } as const
 
 export type Keyword = keyof typeof VARIABLES | (typeof SERVER_TIMEOUTS)[number]

@@ -1,11 +1,10 @@
-import type { TLSSocket } from 'node:tls'
 import { DatabaseError, PgloomError } from '../errors.js'
 import type { ServerInfo } from '../tracing/tracer.js'
+import type { Password } from './auth-settings.js'
 import { type Address, Channel } from './channel.js'
 import type { Settings } from './settings.js'
 import { Startup } from './startup.js'
 import { negotiateTls } from './tls-handshake.js'
-import { isTlsOptional } from './tls-settings.js'
 
 export interface Attempt {
   settings: Settings
@@ -15,64 +14,98 @@ export interface Attempt {
   signal: AbortSignal
 }
 
-/**
- * Logs in at one address. As in libpq, `prefer` and `allow` try once more with the other kind of
- * transport when the server turns the first down; unlike there, never after a failed verification.
- */
-export async function openSession(attempt: Attempt): Promise<Startup> {
-  const { settings, server, address, signal } = attempt
-  const mode = 'path' in address ? 'disable' : settings.tls.mode
-  let password: Promise<string> | undefined
-  let refusal: Error | undefined
+const WRONG_PASSWORD = '28P01'
+/** Among other things, "no pg_hba.conf entry". */
+const NOT_AUTHORIZED = '28000'
+/** PgBouncer's code for every refusal, "SSL required" too. */
+const POOLER_REFUSAL = '08P01'
 
-  for (const wantsTls of mode === 'prefer'
-    ? [true, false]
-    : mode === 'allow'
-      ? [false, true]
-      : [mode !== 'disable']) {
-    const channel = new Channel(address, settings, signal)
-    await channel.connected()
-    let tls: TLSSocket | undefined
-    let startup: Startup | undefined
-    try {
-      if (wantsTls) tls = await negotiateTls(channel, settings.tls, server.host)
-      if (wantsTls && !tls && (refusal || !isTlsOptional(mode))) throw refusal ?? noTls(mode)
-      startup = new Startup(channel, tls, settings)
-      await startup.logIn(attempt.startup, () => (password ??= settings.auth.password(server)))
-    } catch (thrown) {
-      channel.destroy()
-      const error = explainTlsAlert(thrown as Error)
-      const plainAlready = wantsTls && startup && !tls
-      if (refusal) throw isMoreTelling(refusal, error) ? refusal : error
-      if ((mode !== 'prefer' && mode !== 'allow') || plainAlready || !isRefusal(error)) throw error
-      refusal = error
-      continue
-    }
-    await startup.untilReady()
-    return startup
+/**
+ * Logs in at one address. As in libpq, `prefer` and `allow` try the other kind of transport when the
+ * server turns the first down. Unlike there, a failed verification or a wrong password never leads
+ * to plain text.
+ */
+export function openSession(attempt: Attempt): Promise<Startup> {
+  return new SessionOpener(attempt).open()
+}
+
+class SessionOpener {
+  readonly #attempt: Attempt
+  #password: Password | undefined
+  #serverLacksTls = false
+  #loggedIn = false
+
+  constructor(attempt: Attempt) {
+    this.#attempt = attempt
   }
-  throw refusal
+
+  async open(): Promise<Startup> {
+    const { settings, address } = this.#attempt
+    const mode = 'path' in address ? 'disable' : settings.tls.mode
+    if (mode === 'disable') return this.#start('plain')
+    if (mode !== 'prefer' && mode !== 'allow') return this.#start('tls')
+
+    try {
+      return await this.#start(mode === 'prefer' ? 'tls-if-offered' : 'plain')
+    } catch (first) {
+      if (this.#loggedIn || this.#serverLacksTls || !isRefusal(first)) throw first
+      if (mode === 'prefer' && hasState(first, WRONG_PASSWORD)) throw first
+      return this.#start(mode === 'prefer' ? 'plain' : 'tls').catch((second) => {
+        if (this.#serverLacksTls) throw first
+        if (this.#loggedIn) throw second
+        // Being told to use TLS says less than what went wrong with it.
+        const [overTls, plain] = mode === 'prefer' ? [first, second] : [second, first]
+        throw hasState(plain, NOT_AUTHORIZED, POOLER_REFUSAL) ? overTls : plain
+      })
+    }
+  }
+
+  async #start(transport: 'plain' | 'tls' | 'tls-if-offered'): Promise<Startup> {
+    const { settings, server, address, signal } = this.#attempt
+    const channel = new Channel(address, settings, signal)
+    try {
+      await channel.connected()
+      const tls = transport === 'plain' ? undefined : await negotiateTls(channel, settings.tls, server.host)
+      this.#serverLacksTls = transport !== 'plain' && !tls
+      if (transport === 'tls' && !tls) {
+        throw new PgloomError(
+          'TLS_UNAVAILABLE',
+          `the server offers no TLS, and sslmode is ${settings.tls.mode}`,
+        )
+      }
+      const startup = new Startup(channel, tls, settings)
+      await startup.logIn(this.#attempt.startup, async () => {
+        this.#password ??= await settings.auth.password(server)
+        return this.#password.text
+      })
+      this.#loggedIn = true
+      await startup.untilReady()
+      return startup
+    } catch (error) {
+      channel.destroy()
+      throw this.#explain(error as Error)
+    }
+  }
+
+  #explain(error: Error): Error {
+    const origin = this.#password?.origin
+    if (origin && hasState(error, WRONG_PASSWORD)) {
+      return new DatabaseError({ ...(error as DatabaseError), message: `${error.message} (${origin})` })
+    }
+    // Under TLS 1.3 the server's verdict on our certificate comes after the handshake.
+    const { code, reason } = error as { code?: unknown; reason?: string }
+    if (typeof code !== 'string' || !code.startsWith('ERR_SSL_')) return error
+    return new PgloomError('TLS_FAILED', `the server broke off TLS: ${reason ?? code}`, { cause: error })
+  }
+}
+
+function hasState(error: unknown, ...states: string[]): boolean {
+  return error instanceof DatabaseError && states.includes(error.code)
 }
 
 /** Whether the other kind of transport might fare better. */
-function isRefusal(error: Error): boolean {
-  if (error instanceof DatabaseError) return error.code.startsWith('28') || error.code === '08P01'
-  if (!(error instanceof PgloomError)) return false
+function isRefusal(error: unknown): boolean {
+  if (!(error instanceof PgloomError)) return hasState(error, WRONG_PASSWORD, NOT_AUTHORIZED, POOLER_REFUSAL)
+  // Only a socket lost in the handshake gives CONNECT_FAILED a cause this early.
   return error.code === 'TLS_FAILED' || (error.code === 'CONNECT_FAILED' && error.cause !== undefined)
-}
-
-/** "No pg_hba.conf entry" for the second transport says less than whatever stopped the first. */
-function isMoreTelling(first: Error, second: Error): boolean {
-  return second instanceof DatabaseError && second.code === '28000' && first !== second
-}
-
-/** Under TLS 1.3 the server's verdict on our certificate comes after the handshake. */
-function explainTlsAlert(error: Error): Error {
-  const { code, reason } = error as { code?: unknown; reason?: string }
-  if (typeof code !== 'string' || !code.startsWith('ERR_SSL_')) return error
-  return new PgloomError('TLS_FAILED', `the server broke off TLS: ${reason ?? code}`, { cause: error })
-}
-
-function noTls(mode: string): PgloomError {
-  return new PgloomError('TLS_UNAVAILABLE', `the server does not offer TLS, which sslmode=${mode} needs`)
 }

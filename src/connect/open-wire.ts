@@ -51,8 +51,7 @@ export async function openWire(settings: Settings, { signal, startup }: OpenWire
         ).catch((error) =>
           noteOrThrow(describeHost(host, 'host' in address ? address.host : undefined), error),
         )
-        if (wire instanceof Error) noteOrThrow(describeHost(host), wire)
-        else if (wire) return wire
+        if (wire) return wire
       }
     }
   }
@@ -70,15 +69,14 @@ async function addressesOf(host: Host): Promise<Address[]> {
   }))
 }
 
-/** A server of the wrong kind is returned as an error and not thrown, so that it gets a proper goodbye. */
-async function openAt(attempt: Attempt, target: Target): Promise<Wire | Error> {
+async function openAt(attempt: Attempt, target: Target): Promise<Wire> {
   const { settings, server, address } = attempt
   const startup = await openSession(attempt)
   const { channel, key, parameters } = startup
   const mismatch = await findMismatch(startup, target)
   if (mismatch) {
     channel.end()
-    return new PgloomError('CONNECT_FAILED', `${mismatch}, and target_session_attrs is ${settings.target}`)
+    throw new PgloomError('CONNECT_FAILED', `${mismatch}, and target_session_attrs is ${settings.target}`)
   }
   startup.finish()
   const cancelTarget = { address, key, tlsHost: startup.tls && server.host }

@@ -28,15 +28,13 @@ export class Parameters {
     if (typeof text !== 'string') throw invalidOption('the connection string must be a string')
     for (const [keyword, value] of parseConnectionString(text)) this.#add(keyword, value, FROM_STRING)
 
-    const { env } = process
-    const service = this.#values.get('service')?.value ?? env.PGSERVICE
+    const service = this.#values.get('service')?.value ?? variable('PGSERVICE')
     if (service) {
-      const values = readService(service, this.text('servicefile') ?? (env.PGSERVICEFILE || undefined))
+      const values = readService(service, this.text('servicefile') ?? variable('PGSERVICEFILE'))
       for (const [keyword, value] of values) this.#add(keyword, value, `the service "${service}"`)
     }
-    // An env file with Windows line endings leaves a carriage return on every value.
-    for (const [keyword, name] of keywordVariables()) this.#add(keyword, env[name]?.replace(/\r$/, ''), name)
-    if (env.PGREQUIRESSL?.startsWith('1')) this.#add('sslmode', 'require', 'PGREQUIRESSL')
+    for (const [keyword, name] of keywordVariables()) this.#add(keyword, variable(name), name)
+    if (variable('PGREQUIRESSL')?.startsWith('1')) this.#add('sslmode', 'require', 'PGREQUIRESSL')
 
     for (const keyword of ['host', 'user', 'dbname'] as const) {
       // The server, or a failed lookup, would repeat these in an error.
@@ -56,7 +54,8 @@ export class Parameters {
   }
 
   choice<const Choice extends string>(keyword: Keyword, choices: readonly Choice[]): Choice | undefined {
-    const value = this.text(keyword)
+    // An empty one is refused: `sslmode=$UNSET` must not mean `prefer`.
+    const value = this.#values.get(keyword)?.value
     if (value === undefined || choices.includes(value as Choice)) return value as Choice | undefined
     throw this.invalid(keyword, `must be one of ${choices.join(', ')}`)
   }
@@ -104,6 +103,9 @@ export class Parameters {
     }
   }
 }
+
+/** An env file with Windows line endings leaves a carriage return on every value. */
+const variable = (name: string) => process.env[name]?.replace(/\r$/, '') || undefined
 
 export function invalidOption(message: string): PgloomError {
   return new PgloomError('INVALID_OPTION', message)

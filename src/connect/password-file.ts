@@ -6,7 +6,7 @@ import { isUndecodable, textLines } from './user-files.js'
 export async function searchPasswordFile(
   path: string,
   { host, port, database, user }: ServerInfo,
-): Promise<{ password: string } | { problem: string }> {
+): Promise<{ password: string; line: number } | { problem: string }> {
   let lines: string[]
   try {
     const file = await stat(path)
@@ -26,7 +26,9 @@ export async function searchPasswordFile(
     if (rest === undefined) continue
     const password = /^(?:[^:\\]|\\.?)*/s.exec(rest)![0].replace(/\\(.)/gs, '$1')
     if (isUndecodable(password)) return { problem: `is not UTF-8 in line ${index + 1}; save it as that` }
-    return password ? { password } : { problem: `has an empty password in line ${index + 1}` }
+    return password
+      ? { password, line: index + 1 }
+      : { problem: `has an empty password in line ${index + 1}` }
   }
   const hint = lines.some(isUndecodable) ? ', and is not UTF-8; save it as that' : ''
   return { problem: `has no line for ${wanted.join(':')}${hint}` }

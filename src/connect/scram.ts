@@ -2,6 +2,7 @@ import { createHash, createHmac, pbkdf2, randomBytes, timingSafeEqual } from 'no
 import { promisify } from 'node:util'
 import { PgloomError } from '../errors.js'
 import type { ScramKeys } from './auth-settings.js'
+import { saslPrep } from './sasl-prep.js'
 
 /** Hashing cannot be interrupted, so a server must not be able to ask for minutes of it. */
 const MAX_ITERATIONS = 10_000_000
@@ -68,20 +69,9 @@ export class Scram {
 export const unproven = (message: string) => new PgloomError('SERVER_NOT_AUTHENTIC', message)
 
 async function deriveKeys(password: string, salt: string, iterations: number): Promise<ScramKeys> {
-  const prepared = await prepare(password)
+  const prepared = await saslPrep(password)
   const salted = await promisify(pbkdf2)(prepared, Buffer.from(salt, 'base64'), iterations, 32, 'sha256')
   return { clientKey: hmac(salted, 'Client Key'), serverKey: hmac(salted, 'Server Key') }
-}
-
-/** SASLprep. Like the server, we use a password that it forbids as it is. */
-async function prepare(password: string): Promise<string> {
-  if (Buffer.byteLength(password) === password.length) return password
-  const { saslprep } = (await import('@mongodb-js/saslprep')).default
-  try {
-    return saslprep(password) || password
-  } catch {
-    return password
-  }
 }
 
 const hmac = (key: Buffer, text: string) => createHmac('sha256', key).update(text).digest()

@@ -5,8 +5,8 @@ import { writeQuery } from '../protocol/query-writers.js'
 import { BodyReader, readNoticeFields, readTextRow } from '../protocol/reply-readers.js'
 import { authenticate } from './authenticate.js'
 import type { Channel, HeldMessage } from './channel.js'
+import { notPostgres } from './first-answer.js'
 import type { Settings } from './settings.js'
-import { notPostgres } from './tls-handshake.js'
 
 const PROTOCOL_3 = 3 << 16
 const KEPT_NOTICES = 100
@@ -140,10 +140,7 @@ export class Startup {
 
   async #next(): Promise<{ code: number; body: BodyReader }> {
     for (;;) {
-      const message = await this.channel.next().catch((error) => {
-        const misframed = error.code === 'MESSAGE_TOO_LARGE' || error.code === 'PROTOCOL_VIOLATION'
-        throw misframed && !this.#answered ? notPostgres() : error
-      })
+      const message = await this.channel.next()
       this.#answered = true
       const body = new BodyReader(message.body, 0, message.body.length)
       if (message.code === BackendCode.ErrorResponse)

@@ -1,9 +1,10 @@
-import type { X509Certificate } from 'node:crypto'
+import { X509Certificate } from 'node:crypto'
 import { appendFile } from 'node:fs'
 import { isIP } from 'node:net'
-import type { TLSSocket } from 'node:tls'
+import type { PeerCertificate, TLSSocket } from 'node:tls'
 import { PgloomError } from '../errors.js'
 import type { Channel } from './channel.js'
+import { notPostgres } from './first-answer.js'
 import { loadTlsContext } from './tls-context.js'
 import type { TlsSettings } from './tls-settings.js'
 
@@ -68,10 +69,6 @@ async function serverAgrees(channel: Channel): Promise<boolean> {
   return false
 }
 
-export function notPostgres(): PgloomError {
-  return new PgloomError('PROTOCOL_VIOLATION', "the answer is not PostgreSQL's; check the host and the port")
-}
-
 function explainHandshake(error: Error, { direct }: TlsSettings): Error {
   const hint = direct ? '; sslnegotiation=direct needs PostgreSQL 17 or later, with TLS on' : ''
   const { code = '', reason = error.message } = error as { code?: string; reason?: string }
@@ -98,21 +95,28 @@ function verifyName(socket: TLSSocket, name: string, settings: TlsSettings): voi
     if (refusal) throw unverified('checkServerIdentity refused it', refusal)
     return
   }
-  const certificate = socket.getPeerX509Certificate()
-  if (!certificate || !namesHost(certificate, name)) {
-    const names = certificate?.subjectAltName ?? certificate?.subject?.replaceAll('\n', ', ')
-    throw unverified(`it is for ${names ?? 'no name'}, not for ${name}`)
+  const certificate = socket.getPeerCertificate()
+  if (!certificate?.raw || !namesHost(certificate, name)) {
+    throw unverified(`it is for ${certificate?.subjectaltname ?? certificate?.subject?.CN}, not for ${name}`)
   }
 }
 
-/** libpq's rules, which unlike Node's also find an IP address among the DNS names or in the common name. */
-function namesHost(certificate: X509Certificate, host: string): boolean {
-  if (!isIP(host)) return certificate.checkHost(host, { partialWildcards: false }) !== undefined
-  const address = host.split('%')[0]!
-  if (certificate.checkIP(address) !== undefined) return true
-  const subject = certificate.subjectAltName?.includes('IP Address:') ? 'never' : 'always'
-  return certificate.checkHost(address, { subject, wildcards: false }) !== undefined
+/** libpq's rules. Unlike Node's, they also find an IP address among the DNS names or in the common name. */
+function namesHost(certificate: PeerCertificate, host: string): boolean {
+  const isAddress = isIP(host) !== 0
+  if (isAddress && new X509Certificate(certificate.raw).checkIP(host.split('%')[0]!)) return true
+  // Node escapes a comma inside a name, so one name cannot pose as two.
+  const alternatives = certificate.subjectaltname?.split(', ') ?? []
+  const names = alternatives.filter((entry) => entry.startsWith('DNS:')).map((entry) => entry.slice(4))
+  if (!alternatives.some((entry) => entry.startsWith(isAddress ? 'IP Address:' : 'DNS:'))) {
+    names.push(...[certificate.subject?.CN ?? []].flat().slice(0, 1))
+  }
+  const exact = lowerAscii(host)
+  const wildcard = isAddress ? exact : exact.replace(/^[^.]+(?=\..)/, '*')
+  return names.map(lowerAscii).some((name) => name === exact || name === wildcard)
 }
+
+const lowerAscii = (name: string) => name.replace(/[A-Z]/g, (letter) => letter.toLowerCase())
 
 function unverified(reason: string, cause?: unknown): PgloomError {
   return new PgloomError('TLS_VERIFICATION_FAILED', `the server's certificate is not trusted: ${reason}`, {

@@ -25,8 +25,6 @@ export interface TlsSettings {
 const MODES = ['disable', 'allow', 'prefer', 'require', 'verify-ca', 'verify-full'] as const
 const VERSIONS = ['TLSv1', 'TLSv1.1', 'TLSv1.2', 'TLSv1.3'] as const
 
-export const isTlsOptional = (mode: SslMode) => MODES.indexOf(mode) < MODES.indexOf('require')
-
 export function resolveTls(parameters: Parameters, ssl: ConnectOptions['ssl']): TlsSettings {
   if (ssl !== undefined && !['boolean', 'string', 'object'].includes(typeof ssl)) {
     throw invalidOption('the option ssl must be a boolean, an sslmode or an object of TLS options')
@@ -36,7 +34,7 @@ export function resolveTls(parameters: Parameters, ssl: ConnectOptions['ssl']): 
   const mode = resolveMode(parameters, ssl, code)
 
   const direct = parameters.choice('sslnegotiation', ['postgres', 'direct']) === 'direct'
-  if (direct && isTlsOptional(mode)) {
+  if (direct && MODES.indexOf(mode) < MODES.indexOf('require')) {
     throw parameters.invalid('sslnegotiation', 'is direct, which needs sslmode=require or stronger')
   }
 
