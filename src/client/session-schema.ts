@@ -117,6 +117,8 @@ export class SessionSchema {
       return true
     }
     if (!/^(22|42(?!501)|XX)/.test(error.code)) return false
+    // A composite argument's type may have gained a field.
+    if (error.routine === 'record_in' && !fresh) statement.types.catalog.clear()
     evict()
     return !fresh
   }

@@ -1,0 +1,55 @@
+import { connect, createPool } from 'pgloom'
+import { expect, onTestFinished, vi } from 'vitest'
+
+/** A pool that is ended when the test is. */
+export function testPool(url, options = {}) {
+  const pool = createPool(url, options)
+  onTestFinished(() => pool.end({ timeoutMs: 500 }))
+  return pool
+}
+
+export async function testConnection(url, options = {}) {
+  const connection = await connect(url, options)
+  onTestFinished(() => void connection.end())
+  return connection
+}
+
+export const until = (condition) => vi.waitUntil(condition, { timeout: 15_000, interval: 5 })
+
+/** The error that `promise` rejects with. */
+export const failureOf = (promise) =>
+  promise.then(
+    (value) => expect.unreachable(`resolved to ${JSON.stringify(value)}`),
+    (error) => error,
+  )
+
+/** A promise with its `resolve` as a property, for steering a test's callbacks. */
+export function gate() {
+  let open: (value?: unknown) => void
+  const promise = new Promise((resolve) => {
+    open = resolve
+  })
+  return Object.assign(promise, { open })
+}
+
+/** A `wireTrace` option, and `sent()`, which gives the names of the messages sent since its last call. */
+export function messageLog() {
+  const lines = []
+  const sent = () =>
+    lines
+      .splice(0)
+      .map((line) => line.trim().split('\t'))
+      .filter(([direction]) => direction === 'F')
+      .map(([, , name]) => name)
+  return { wireTrace: { write: (line) => lines.push(line), suppressTimestamps: true }, sent }
+}
+
+/** Resolves once `count` backends of the database are waiting for `event`: a wait event or its type. */
+export function untilWaiting(admin, event, count = 1) {
+  const sql = `select pid from pg_stat_activity
+    where datname = current_database() and $1 in (wait_event, wait_event_type)`
+  return until(async () => {
+    const rows = await admin(sql, [event])
+    return rows.length >= count && rows.map(({ pid }) => pid)
+  })
+}
