@@ -6,13 +6,16 @@ import type { TypedValue } from './type-query.js'
 
 /** Declarations that types and schemas refer to. */
 const SHARED = {
+  ArrayOf: 'type ArrayOf<Element> = readonly (Element | null | ArrayOf<Element>)[]',
   Json: 'type Json = string | number | boolean | null | Json[] | { [key: string]: Json }',
   $json: `const $json: z.ZodType<Json> = z.lazy(() =>
   z.union([z.string(), $float, z.boolean(), z.null(), z.array($json), z.record(z.string(), $json)]),
 )`,
   $float: "const $float = z.custom<number>((value) => typeof value === 'number', 'expected a number')",
   $infinite: `const $infinite = z.custom<number>((value) => value === Infinity || value === -Infinity)`,
-  $interval: `const $interval = z.custom<pgloom.Interval>(
+  // A name of its own, or declarations would have to name a package that the user may be unable to reach.
+  $interval: `interface Interval extends pgloom.Interval {}
+const $interval = z.custom<Interval>(
   (value) => typeof value === 'object' && value !== null && 'toISO' in value,
   'expected an interval',
 )`,
@@ -71,6 +74,7 @@ export class ShapeText {
       case 'enum':
         return shape.labels.map(stringLiteral).join(' | ') || 'never'
       case 'array':
+        if (isArgument) return `${this.#use('ArrayOf')}<${inner(shape.element)}>`
         return list(orNull(inner(shape.element), true))
       case 'object': {
         const field = ({ name, shape, nullable }: FieldShape) =>
