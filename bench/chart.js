@@ -1,7 +1,7 @@
 import { figure, times } from './figures.js'
 import { bestRival } from './report.js'
 
-const PANEL = { width: 440, height: 146, label: 104, bar: 226, row: 21 }
+const PANEL = { width: 440, height: 146, label: 104, bar: 200, row: 21 }
 const MARGIN = 20
 const TOP = 62
 const FILLS = { pgloom: '#0969da', floor: '#e4e8ec', rival: '#9aa4af' }

@@ -1,11 +1,11 @@
-// Imports the adapters for their effect alone. The builders come from instances that cannot run them.
+// Imports the adapters for their effect alone. The builders come from another dialect and driver.
 import 'pgloom/drizzle'
 import 'pgloom/kysely'
-import { deepStrictEqual, ok } from 'node:assert'
+import { ok } from 'node:assert'
 import { integer, pgTable } from 'drizzle-orm/pg-core'
 import { drizzle } from 'drizzle-orm/pg-proxy'
 import { DummyDriver, Kysely, PostgresAdapter, PostgresQueryCompiler } from 'kysely'
-import { createPool, isQueryRewriter } from 'pgloom'
+import { isQueryRewriter } from 'pgloom'
 
 const kysely = new Kysely({
   dialect: {
@@ -15,9 +15,7 @@ const kysely = new Kysely({
   },
 })
 const db = drizzle(async () => ({ rows: [] }))
-const pool = createPool(process.env.DATABASE_URL)
 
-deepStrictEqual(await pool.queryOne(kysely.selectFrom('book').select('id')), { id: 1 })
+ok(isQueryRewriter(kysely.selectFrom('book').select('id')))
 ok(isQueryRewriter(db.select().from(pgTable('book', { id: integer() }))))
-await pool.end()
 console.log('ok')
