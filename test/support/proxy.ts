@@ -1,76 +1,9 @@
-import { once } from 'node:events'
-import { connect, createServer } from 'node:net'
 import { onTestFinished } from 'vitest'
+import { startTcpProxy } from './tcp-proxy.js'
 
-/**
- * A TCP proxy in front of the server at `url`, closed when the test ends. Each accepted socket is a
- * link in `links`, with the chunks that the client `sent` and its own `cut()`, `stall()` and `resume()`.
- *
- * Set `split` to pass the server's bytes on in pieces of that size, `onLink(link)` to see each new
- * link, and `onSend(chunk, link)` to act on a client's chunk, or to return another in its place.
- */
+/** A proxy (see tcp-proxy.js) that is closed when the test ends. */
 export async function startProxy(url) {
-  const target = new URL(url)
-  const proxy: any = { links: [], split: 0 }
-
-  const server = createServer({ noDelay: true }, (client) => {
-    const upstream = connect({ host: target.hostname, port: Number(target.port), noDelay: true })
-    const held = []
-    let stalled = false
-    let toClient = Promise.resolve()
-    const pass = (action) => (stalled ? held.push(action) : action())
-    const link = {
-      sent: [],
-      closed: false,
-      cut() {
-        if (!client.destroyed) client.resetAndDestroy()
-        upstream.destroy()
-      },
-      stall() {
-        stalled = true
-      },
-      resume() {
-        stalled = false
-        for (const action of held.splice(0)) action()
-      },
-    }
-    const inOrder = (action) => {
-      toClient = toClient.then(action)
-    }
-    const reply = async (chunk) => {
-      const size = proxy.split || chunk.length
-      for (let at = 0; at < chunk.length; at += size) {
-        client.write(chunk.subarray(at, at + size))
-        if (proxy.split) await new Promise(setImmediate)
-      }
-    }
-    client.on('data', (chunk) => {
-      link.sent.push(chunk)
-      const replaced = proxy.onSend?.(chunk, link)
-      pass(() => upstream.write(Buffer.isBuffer(replaced) ? replaced : chunk))
-    })
-    upstream.on('data', (chunk) => pass(() => inOrder(() => reply(chunk))))
-    client.on('close', () => {
-      link.closed = true
-      upstream.end()
-    })
-    upstream.on('close', () => pass(() => inOrder(() => client.end())))
-    for (const socket of [client, upstream]) socket.on('error', () => {})
-    proxy.links.push(link)
-    proxy.onLink?.(link)
-  })
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-
-  const proxied = new URL(url)
-  proxied.port = String(server.address().port)
-  for (const action of ['cut', 'stall', 'resume']) {
-    proxy[action] = () => {
-      for (const link of proxy.links) link[action]()
-    }
-  }
-  onTestFinished(() => {
-    server.close()
-    proxy.cut()
-  })
-  return Object.assign(proxy, { url: proxied.href })
+  const proxy = await startTcpProxy(url)
+  onTestFinished(proxy.close)
+  return proxy
 }
