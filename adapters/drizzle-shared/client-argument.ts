@@ -1,26 +1,38 @@
 import { createPool, PgloomError, type PoolOptions, type Queryable } from 'pgloom'
 
-/** The ways to call `drizzle`, which are those of Drizzle's node-postgres driver. */
-export type DrizzleArguments<Client, Config> =
-  | []
-  | [client: Client | string, config?: Config]
-  | [config: Config & ({ client: Client } | { connection: string | PoolOptions })]
+const configKeys = new Set([
+  'schema',
+  'casing',
+  'cache',
+  'logger',
+  'relations',
+  'jit',
+  'paramsInErrors',
+  'codecs',
+])
 
 /** Finds the client among `drizzle`'s arguments, or makes the pool that they describe. */
 export function readArguments<Config extends object>(
-  args: DrizzleArguments<Queryable, Config>,
+  first: unknown,
+  second: Partial<Config> = {},
 ): { client: Queryable; config: Partial<Config> } {
-  const [first, second = {}] = args as [unknown?, Partial<Config>?]
-  if (args.length === 0) return { client: createPool(), config: {} }
-  if (typeof first === 'string') return { client: createPool(first), config: second }
-  if (typeof first !== 'object' || first === null || 'query' in first) {
+  if (typeof first === 'string' || first instanceof URL) return { client: createPool(first), config: second }
+  if (typeof first !== 'object' || first === null || 'query' in first || 'then' in first) {
     return { client: checked(first), config: second }
   }
   const { client, connection, ...config } = first as { client?: unknown; connection?: string | PoolOptions }
-  if ('client' in first && (client !== undefined || connection === undefined)) {
+  if (client !== undefined || ('client' in first && connection === undefined)) {
     return { client: checked(client), config }
   }
-  return { client: typeof connection === 'string' ? createPool(connection) : createPool(connection), config }
+  // Options for a pool, put beside Drizzle's, would be ignored, and the environment would pick the server.
+  const stray = 'connection' in first ? undefined : Object.keys(config).find((key) => !configKeys.has(key))
+  if (stray !== undefined) {
+    throw new PgloomError(
+      'INVALID_OPTION',
+      `drizzle() has no option ${stray}; a pool's options go in { connection }`,
+    )
+  }
+  return { client: typeof connection === 'object' ? createPool(connection) : createPool(connection), config }
 }
 
 function checked(client: unknown): Queryable {

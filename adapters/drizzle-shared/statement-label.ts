@@ -6,12 +6,14 @@ export interface StatementLabel {
 
 export const unlabelled: StatementLabel = { operation: undefined, table: undefined }
 
+const isTable = Symbol.for('drizzle:IsDrizzleTable')
 const originalName = Symbol.for('drizzle:OriginalName')
 const schemaName = Symbol.for('drizzle:Schema')
 const viewConfig = Symbol.for('drizzle:ViewBaseConfig')
 
 interface Source {
-  [originalName]?: string
+  [isTable]?: true
+  [originalName]: string
   [schemaName]?: string
   [viewConfig]?: { originalName: string; schema: string | undefined }
 }
@@ -19,11 +21,14 @@ interface Source {
 /** Names a table or a view as the server knows it, not by its alias. A subquery has no name. */
 export function labelOf(operation: string, source: unknown): StatementLabel {
   const table = source as Source
-  let name = table[originalName]
-  let schema = table[schemaName]
-  // A subquery is a proxy whose view config cannot be read.
-  if (name === undefined && viewConfig in table) ({ originalName: name, schema } = table[viewConfig]!)
-  return { operation, table: name !== undefined && schema !== undefined ? `${schema}.${name}` : name }
+  if (table[isTable]) return { operation, table: qualified(table[schemaName], table[originalName]) }
+  // A subquery is a proxy that throws when its view config is read.
+  const view = viewConfig in table ? table[viewConfig] : undefined
+  return { operation, table: view && qualified(view.schema, view.originalName) }
+}
+
+function qualified(schema: string | undefined, name: string): string {
+  return schema === undefined ? name : `${schema}.${name}`
 }
 
 /**

@@ -5,7 +5,7 @@ import type { StatementLabel } from './statement-label.js'
 export class Statement implements QueryRewriter, RewrittenQuery {
   readonly sql: string
   readonly args: unknown[]
-  readonly types: TypeOptions | undefined
+  readonly types: TypeOptions
   readonly rowMode: 'array' | 'object' | undefined
   readonly operation: string | undefined
   readonly table: string | undefined
@@ -14,7 +14,7 @@ export class Statement implements QueryRewriter, RewrittenQuery {
   constructor(
     sql: string,
     args: unknown[],
-    types: TypeOptions | undefined,
+    types: TypeOptions,
     rowMode: 'array' | 'object' | undefined,
     label: StatementLabel,
   ) {

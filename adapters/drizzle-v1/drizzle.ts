@@ -1,12 +1,7 @@
 import { type AnyRelations, DefaultLogger, type EmptyRelations, NoopLogger } from 'drizzle-orm'
 import type { DrizzlePgConfig, PgDialect } from 'drizzle-orm/pg-core'
-import type { Pool, Queryable } from 'pgloom'
-import {
-  type DrizzleArguments,
-  mockClient,
-  readArguments,
-  type SessionClient,
-} from '../drizzle-shared/client-argument.js'
+import type { Pool, PoolOptions, Queryable } from 'pgloom'
+import { mockClient, readArguments, type SessionClient } from '../drizzle-shared/client-argument.js'
 import { PgloomDatabase, PgloomTransaction } from './database.js'
 import { PgloomDialect } from './dialect.js'
 import { PgloomSession } from './session.js'
@@ -20,10 +15,22 @@ import { PgloomSession } from './session.js'
  * const { rows } = await db.execute('select 1')
  */
 export function drizzle<Relations extends AnyRelations = EmptyRelations, Client extends Queryable = Pool>(
-  ...args: DrizzleArguments<Client, DrizzlePgConfig<Relations>>
-): PgloomDatabase<Relations> & { $client: Queryable extends Client ? Pool : Client } {
-  const { client, config } = readArguments<DrizzlePgConfig<Relations>>(args)
-  return Object.assign(createDatabase(client, config), { $client: client as never })
+  config: DrizzlePgConfig<Relations> & { client: Client },
+): PgloomDatabase<Relations> & { $client: Client }
+export function drizzle<Relations extends AnyRelations = EmptyRelations, Client extends Queryable = Pool>(
+  client: Client,
+  config?: DrizzlePgConfig<Relations>,
+): PgloomDatabase<Relations> & { $client: Client }
+export function drizzle<Relations extends AnyRelations = EmptyRelations>(
+  config: DrizzlePgConfig<Relations> & { connection: string | PoolOptions },
+): PgloomDatabase<Relations> & { $client: Pool }
+export function drizzle<Relations extends AnyRelations = EmptyRelations>(
+  url: string | URL,
+  config?: DrizzlePgConfig<Relations>,
+): PgloomDatabase<Relations> & { $client: Pool }
+export function drizzle(first: unknown, second?: DrizzlePgConfig<AnyRelations>): object {
+  const { client, config } = readArguments(first, second)
+  return Object.assign(createDatabase(client, config), { $client: client })
 }
 
 /** A database that only builds queries, to pass to `pool.query` or to read with `toSQL`. */

@@ -1,5 +1,5 @@
 // Everything that this adapter takes from drizzle-orm 1.0 beyond its declarations.
-// test/adapters/drizzle-v1/internals.test.ts fails when one of these moves.
+// The tests in test/adapters/drizzle-v1 fail when one of these moves.
 import type { Query, SQL } from 'drizzle-orm'
 import * as orm from 'drizzle-orm'
 import {

@@ -1,6 +1,6 @@
 import { DrizzleQueryError, entityKind, fillPlaceholders, type Logger, type Query } from 'drizzle-orm'
 import { PgAsyncPreparedQuery, type PreparedQueryConfig } from 'drizzle-orm/pg-core'
-import type { QueryResult, RewrittenQuery } from 'pgloom'
+import type { QueryResult, RewrittenQuery, TypeOptions } from 'pgloom'
 import type { BatchStep } from '../drizzle-shared/batch.js'
 import { mapToRows } from '../drizzle-shared/builder-method.js'
 import type { SessionClient } from '../drizzle-shared/client-argument.js'
@@ -21,6 +21,9 @@ export function queryError(host: QueryHost, sql: string, params: unknown[], caus
 }
 
 type Placeholders = Record<string, unknown>
+
+/** For rows that Drizzle hands on as they are, and for the arguments of a write that returns none. */
+const unmappedTypes: TypeOptions = { inherit: false }
 
 const rowModes = { arrays: 'array', objects: 'object', call: 'object', raw: undefined } as const
 
@@ -76,8 +79,7 @@ export class PgloomPreparedQuery<
 
   #toStatement(placeholders: Placeholders = {}): Statement {
     const { query, mode } = this
-    // Drizzle decodes only the rows that it maps. The others are the client's to decode.
-    const types = this.#mapper && mode !== 'call' ? driverTypes : undefined
+    const types = this.#mapper && mode !== 'call' ? driverTypes : unmappedTypes
     return new Statement(
       query.sql,
       fillPlaceholders(query.params, placeholders),

@@ -5,13 +5,8 @@ import {
   extractTablesRelationalConfig,
 } from 'drizzle-orm'
 import type { PgDialect } from 'drizzle-orm/pg-core'
-import type { Pool, Queryable } from 'pgloom'
-import {
-  type DrizzleArguments,
-  mockClient,
-  readArguments,
-  type SessionClient,
-} from '../drizzle-shared/client-argument.js'
+import type { Pool, PoolOptions, Queryable } from 'pgloom'
+import { mockClient, readArguments, type SessionClient } from '../drizzle-shared/client-argument.js'
 import { PgloomDatabase, PgloomTransaction } from './database.js'
 import { PgloomDialect } from './dialect.js'
 import { PgloomSession } from './session.js'
@@ -27,10 +22,22 @@ type AnySchema = Record<string, unknown>
  * const { rows } = await db.execute('select 1')
  */
 export function drizzle<Schema extends AnySchema = Record<string, never>, Client extends Queryable = Pool>(
-  ...args: DrizzleArguments<Client, DrizzleConfig<Schema>>
-): PgloomDatabase<Schema> & { $client: Queryable extends Client ? Pool : Client } {
-  const { client, config } = readArguments<DrizzleConfig<Schema>>(args)
-  return Object.assign(createDatabase(client, config), { $client: client as never })
+  config: DrizzleConfig<Schema> & { client: Client },
+): PgloomDatabase<Schema> & { $client: Client }
+export function drizzle<Schema extends AnySchema = Record<string, never>, Client extends Queryable = Pool>(
+  client: Client,
+  config?: DrizzleConfig<Schema>,
+): PgloomDatabase<Schema> & { $client: Client }
+export function drizzle<Schema extends AnySchema = Record<string, never>>(
+  config: DrizzleConfig<Schema> & { connection: string | PoolOptions },
+): PgloomDatabase<Schema> & { $client: Pool }
+export function drizzle<Schema extends AnySchema = Record<string, never>>(
+  url: string | URL,
+  config?: DrizzleConfig<Schema>,
+): PgloomDatabase<Schema> & { $client: Pool }
+export function drizzle(first: unknown, second?: DrizzleConfig<AnySchema>): object {
+  const { client, config } = readArguments(first, second)
+  return Object.assign(createDatabase(client, config), { $client: client })
 }
 
 /** A database that only builds queries, to pass to `pool.query` or to read with `toSQL`. */

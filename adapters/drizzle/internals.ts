@@ -1,5 +1,5 @@
 // Everything that this adapter takes from drizzle-orm 0.45 beyond its declarations.
-// test/adapters/drizzle/internals.test.ts fails when one of these moves.
+// The tests in test/adapters/drizzle fail when one of these moves.
 import { Column, type DriverValueDecoder, is, type Query, SQL, Subquery } from 'drizzle-orm'
 import type { Cache } from 'drizzle-orm/cache/core'
 import type { MigrationConfig, MigrationMeta } from 'drizzle-orm/migrator'
