@@ -101,7 +101,8 @@ function credentialsEnd(text: string): number {
   const [head] = splitAt(text, '/')
   const first = head.indexOf('@')
   if (first < 0) return -1
-  const parameter = /\?(\w+)=/.exec(head.slice(0, first))?.[1]
+  // In `host:5432?password=a@b` the @ belongs to a parameter.
+  const parameter = /^(?:[^:?]*|\[[^\]]*\])(?::\d+)?\?(\w+)=/.exec(head.slice(0, first))?.[1]
   if (parameter && isKeyword(parameter) && !head.includes('@', first + 1) && head === text) return -1
   const query = head.slice(first).search(/\?\w+=/)
   return head.lastIndexOf('@', query < 0 ? head.length : first + query)
@@ -110,7 +111,7 @@ function credentialsEnd(text: string): number {
 /** `user:pass/word@host/db` also reads as a host, a port and an odd database name, which errors would show. */
 function isPlainlyHost(authority: string, path: string, hasCredentials: boolean): boolean {
   if (/^(localhost|\d+(\.\d+){3}|\[[\da-f:]+\])(:\d+)?$/.test(authority)) return true
-  return hasCredentials && authority.includes('.') && !/[/:.]/.test(path.slice(path.indexOf('@')))
+  return hasCredentials && /^$|[.:]/.test(authority) && !/[/:.]/.test(path.slice(path.indexOf('@')))
 }
 
 function splitHostAndPort(server: string): { host: string; port: string } {

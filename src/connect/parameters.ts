@@ -69,8 +69,9 @@ export class Parameters {
 
   /** Names the parameter and its source but not its value, into which a password may have slipped. */
   invalid(keyword: Keyword, complaint: string): PgloomError {
-    const source = this.#values.get(keyword)?.source
-    return invalidOption(`${keyword}${source ? ` (from ${source})` : ''} ${complaint}`)
+    const { source, value = '' } = this.#values.get(keyword) ?? {}
+    const hint = /^\s*["']|\s[#;]/.test(value) ? '; its quotes or comment count as part of the value' : ''
+    return invalidOption(`${keyword}${source ? ` (from ${source})` : ''} ${complaint}${hint}`)
   }
 
   #add(keyword: Keyword, value: string | undefined, source: string): void {

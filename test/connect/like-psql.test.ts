@@ -212,6 +212,11 @@ describe.skipIf(!psql)('variables and files rank as in psql', () => {
     await bothRefuse(`${tcp} user=ann dbname=shop`, '28P01')
   })
 
+  test('a space after a password in the file is part of it, and the error points there', async () => {
+    home.write('.pgpass', '*:*:*:*:secret \n')
+    expect((await bothRefuse('user=ann', '28P01')).message).toContain('spaces around it')
+  })
+
   test('each host has its own line in the password file', async () => {
     setEnv({ PGPASSFILE: home.write('env', '*:*:*:*:wrong') })
     const file = home.write('own', `*:${dead}:*:*:wrong\ndb.invalid:${port}:*:*:secret`)

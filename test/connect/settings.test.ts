@@ -148,7 +148,9 @@ describe('strings as people keep them', () => {
     },
   )
 
-  test('a bare @ may be in the user and in a parameter', () => {
+  test('a bare @ may be in the user, the database and a parameter', () => {
+    expect(parse('postgres://ann:pw@db:1/a@b')).toMatchObject({ host: 'db', dbname: 'a@b' })
+    expect(parse('postgres://ann:p?host=x@db')).toEqual({ user: 'ann', password: 'p?host=x', host: 'db' })
     expect(parse('postgres://ann@corp:pw@db.invalid/shop')).toMatchObject({
       user: 'ann@corp',
       host: 'db.invalid',
@@ -204,6 +206,11 @@ describe('files as editors save them', () => {
     home.write('.pg_service.conf', save('[shop]\nhost = db.invalid\nuser=zoë\n'))
     home.write('.pgpass', save('db.invalid:5432:zoë:zoë:sécret\n'))
     expect(await passwordOf('service=shop')).toBe('sécret')
+  })
+
+  test.each(['port="6432"', 'host=db.invalid # main'])('the service line %j gets advice', (line) => {
+    home.write('.pg_service.conf', `[shop]\n${line}`)
+    expect(() => resolveSettings('service=shop', {})).toThrow(/service "shop".*quotes or comment/)
   })
 
   test('in a legacy code page they are refused, not misread', async () => {
