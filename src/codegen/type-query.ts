@@ -108,11 +108,22 @@ function explain(error: DatabaseError, query: Query): Diagnostic {
       hint: `Add a cast where it is first used, as in ${argument}::text.`,
     })
   }
-  const operator = query.operators.find(({ start }) => Math.abs(start - offset) <= 2)
   return new Diagnostic(reference ? error.message.replace(`"$${number}"`, `"${argument}"`) : error.message, {
     file,
     offset,
     detail,
-    hint: operator ? `If @${operator.name} is an argument, put a space before it.` : hint,
+    hint: hiddenCause(query, offset) ?? hint,
   })
+}
+
+/** Causes that the server's message does not show. */
+function hiddenCause(query: Query, offset: number): string | undefined {
+  const operator = query.operators.find(({ start }) => Math.abs(start - offset) <= 2)
+  if (operator) return `If @${operator.name} is an argument, put a space before it.`
+  const words = [...tokenize(query.sql)].filter(({ kind }) => kind === 'word')
+  const invisible = /[\p{Z}\u200B\uFEFF]/u.exec(words.map(({ text }) => text).join(''))?.[0]
+  const code = invisible?.charCodeAt(0).toString(16).toUpperCase().padStart(4, '0')
+  return (
+    code && `The statement has the invisible character U+${code}, which PostgreSQL reads as part of a name.`
+  )
 }

@@ -50,6 +50,7 @@ const faults = [
   ['-- name: a :one\nselect $2::int', '2:1', /type of \$1 cannot be inferred/],
   ['-- name: a :one\nselect @a::int, $1', '2:17', /cannot be mixed/],
   ['-- name: a :one\nselect id from book where id<@most', '2:31', /If @most is an argument, put a space/],
+  ['-- name: a :one\nselect\u00a0id from book', '2:1', /invisible character U\+00A0/],
   ['-- name: a :one\nselect 1 @oops', '2:10', /at or near "@oops"/],
   ['-- name: a :exec\ncreate view v as select @x::int', '2:25', /takes no arguments.*@x/],
   ['-- name: a :one\n-- nullable: x, y\nselect @x::int', '2:17', /no argument y; it has: x/],
