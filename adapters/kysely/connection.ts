@@ -15,6 +15,12 @@ type Execute = <Row>(query: AnyQuery, options?: Abortable) => Promise<QueryResul
 
 const ignore = () => {}
 
+const released = () =>
+  new PgloomError(
+    'CONNECTION_RELEASED',
+    'this Kysely connection or transaction is over; await its queries before its callback returns',
+  )
+
 /**
  * One of Kysely's connections: a private session that holds nothing until its first statement.
  * Kysely runs one statement on it at a time.
@@ -90,8 +96,14 @@ export class PgloomConnection implements DatabaseConnection {
 
   /** Takes a connection now, for work that could not share one. */
   async reserve(options?: Abortable): Promise<Session> {
-    this.#session = await this.#sessions.reserve(options)
-    return this.#session
+    const session = await this.#sessions.reserve(options)
+    // Early releases of Kysely 0.28 give a connection back without waiting for a query that nobody awaited.
+    if (this.#session === 'released') {
+      this.#sessions.release(session)
+      throw released()
+    }
+    this.#session = session
+    return session
   }
 
   async begin(options: BeginOptions): Promise<void> {
@@ -130,12 +142,7 @@ export class PgloomConnection implements DatabaseConnection {
 
   /** Undefined when a session must be awaited. */
   #handle(): Queryable | undefined {
-    if (this.#session === 'released') {
-      throw new PgloomError(
-        'CONNECTION_RELEASED',
-        'this Kysely connection or transaction is over; await its queries before its callback returns',
-      )
-    }
+    if (this.#session === 'released') throw released()
     this.#session ??= this.#sessions.lease()
     return this.#transaction ?? this.#session
   }

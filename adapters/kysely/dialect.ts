@@ -42,8 +42,7 @@ export class PgloomDialect implements Dialect {
     return new PostgresAdapter()
   }
 
-  // Not `Kysely<any>`, which on 0.28 is one type to `import` and another to `require`.
-  createIntrospector(db: object): DatabaseIntrospector {
-    return new PostgresIntrospector(db as Kysely<unknown>)
+  createIntrospector(db: Kysely<unknown>): DatabaseIntrospector {
+    return new PostgresIntrospector(db)
   }
 }

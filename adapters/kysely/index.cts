@@ -11,7 +11,15 @@ import type { Alteration, Build, ReturnedRow } from './row-types.js'
 builders.adoptBuilders(kysely)
 driver.useErrorsOf(kysely)
 
-export = adapter
+declare namespace entry {
+  type PgloomDialect = kysely.Dialect
+  type PgloomDialectConfig = adapter.PgloomDialectConfig
+}
+const entry: { PgloomDialect: new (config?: entry.PgloomDialectConfig) => entry.PgloomDialect } = {
+  PgloomDialect: adapter.PgloomDialect,
+}
+
+export = entry
 
 declare module 'kysely' {
   interface SelectQueryBuilder<DB, TB, O> extends QueryRewriter<kysely.Simplify<O>> {}
