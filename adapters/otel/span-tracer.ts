@@ -52,7 +52,7 @@ export function spanTracer(tracer: OtelTracer, operations: Operations, options: 
   /** For a step that pgloom takes on a call's behalf, when the active context may be anyone's. */
   const startStep = (event: TraceStart, name: string, attributes: Attributes, kind: SpanKind): Work => {
     const call = event.parent as Work | undefined
-    const parent = call ? inside(call, call.context) : context.active()
+    const parent = call ? inside(call, call.context) : withoutEndedSpan(context.active())
     return {
       span: tracer.startSpan(name, { kind, attributes }, parent),
       server: event.server,
@@ -122,6 +122,10 @@ export function spanTracer(tracer: OtelTracer, operations: Operations, options: 
 }
 
 const inside = (work: Work, base: Context) => trace.setSpan(base, work.span)
+
+/** A pool's timers and sockets keep the context of whichever caller happened to create them. */
+const withoutEndedSpan = (active: Context) =>
+  trace.getSpan(active)?.isRecording() ? active : trace.deleteSpan(active)
 
 function hasEnteredSpan(active: Context, transaction: Work): boolean {
   const span = trace.getSpan(active)

@@ -1,3 +1,4 @@
+import { Console } from 'node:console'
 import { DatabaseError, PgloomError } from '../errors.js'
 import { summarizeSql } from '../sql/summarize.js'
 import { TextCache } from '../sql/text-cache.js'
@@ -41,9 +42,9 @@ const MAY_BE_SLOW = new Set(['query', 'script', 'batch'])
  * const tracer = logTracer(console, { level: 'warn', slowQueryMs: 200 })
  */
 export function logTracer(logger: Logger, options: LogTracerOptions = {}): Tracer {
+  validate(logger, options)
   const { level: least = 'info', slowQueryMs = Number.POSITIVE_INFINITY, includeArgs = false } = options
-  validate(logger, least, slowQueryMs, includeArgs)
-  const isConsole = logger === console || logger instanceof console.Console
+  const isConsole = logger === console || logger instanceof Console
   const masked = new TextCache((sql) => summarizeSql(sql).maskedText)
 
   const logs = (level: Level) => levels.indexOf(level) >= levels.indexOf(least)
@@ -133,12 +134,15 @@ function errorFields(error: unknown, withMessage: boolean): Fields {
   return fields
 }
 
-function validate(logger: Logger, level: Level, slowQueryMs: number, includeArgs: boolean): void {
+function validate(logger: Logger, options: LogTracerOptions): void {
+  const { level = 'info', slowQueryMs = 0, includeArgs = false, ...others } = options
   const refuse = (problem: string) => {
     throw new PgloomError('INVALID_OPTION', `logTracer: ${problem}`)
   }
   const missing = levels.find((name) => typeof logger?.[name] !== 'function')
   if (missing) refuse(`the logger has no ${missing} method; pass a pino-style logger or the console`)
+  const [unknown] = Object.keys(others)
+  if (unknown) refuse(`there is no option ${unknown}; the options are level, slowQueryMs, includeArgs`)
   if (!levels.includes(level)) refuse(`level must be one of ${levels.join(', ')}`)
   if (typeof slowQueryMs !== 'number' || !(slowQueryMs >= 0)) refuse('slowQueryMs must be 0 or more')
   if (typeof includeArgs !== 'boolean') refuse('includeArgs must be true or false')
