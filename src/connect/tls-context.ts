@@ -26,8 +26,10 @@ const contexts = new WeakMap<TlsSettings, { files: string; secureContext: Secure
 export async function loadTlsContext(settings: TlsSettings): Promise<TlsContext> {
   const options = settings.options()
   const roots = await readRoots(settings)
+  // A ready-made context may hold roots, and there is no asking it.
+  const hasRoots = Boolean(roots || options.ca || options.secureContext)
   const verifiesChain =
-    options.rejectUnauthorized !== false && Boolean(settings.mode.startsWith('verify') || roots || options.ca)
+    options.rejectUnauthorized !== false && (hasRoots || settings.mode.startsWith('verify'))
   if (options.secureContext) return { secureContext: options.secureContext, verifiesChain }
 
   const crl = verifiesChain ? await readRevocations(settings) : []

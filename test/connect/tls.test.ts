@@ -1,4 +1,5 @@
 import { cpSync, mkdirSync, readFileSync } from 'node:fs'
+import { createSecureContext } from 'node:tls'
 import { beforeAll, describe, expect, test, vi } from 'vitest'
 import { openWire } from '../../src/connect/open-wire.js'
 import { resolveSettings } from '../../src/connect/settings.js'
@@ -150,6 +151,12 @@ describe.skipIf(!openssl)('TLS options in code', () => {
     expect(await session(`${base} ${holder} sslmode=verify-full`, { ssl })).toMatchObject({ user: 'holder' })
     const error = await failure(open(`${url}?sslmode=require`, { ssl: { ca: read('stranger.crt') } }))
     expect(error.code).toBe(UNTRUSTED)
+  })
+
+  test("a secureContext's roots are checked under require too", async () => {
+    const ssl = (file) => ({ ssl: { secureContext: createSecureContext({ ca: read(file) }) } })
+    expect(await session(`${url}?sslmode=require`, ssl('root.crt'))).toMatchObject(secure)
+    expect((await failure(open(`${url}?sslmode=require`, ssl('stranger.crt')))).code).toBe(UNTRUSTED)
   })
 
   test('they verify in full unless told otherwise, whatever the environment says', async () => {
