@@ -1,7 +1,7 @@
 import type { Kysely, sql } from 'kysely'
 import { PgloomError, type RewriteContext, type RewrittenQuery, rewriteQuery } from 'pgloom'
 import { PgloomDialect } from './dialect.js'
-import { rewriteFragment, rewriteMerge, rewritePluggable, rewriteSchemaBuilder } from './handover.js'
+import { rewriteFragment, rewritePluggable, rewriteSchemaBuilder, rewriteUnsealed } from './handover.js'
 
 type AnyTables = Record<string, Record<string, unknown>>
 
@@ -38,7 +38,7 @@ export function adoptBuilders(library: { Kysely: typeof Kysely; sql: typeof sql 
 
   for (const sample of pluggable) adopt(sample, rewritePluggable)
   for (const sample of schemaBuilders) adopt(sample, rewriteSchemaBuilder)
-  adopt(db.mergeInto('t').using('s', 't.c', 's.c'), rewriteMerge)
+  adopt(db.mergeInto('t').using('s', 't.c', 's.c'), rewriteUnsealed)
   adopt(library.sql``, rewriteFragment)
 }
 

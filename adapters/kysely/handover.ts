@@ -1,6 +1,6 @@
-// The one file that rests on how Kysely works inside. A builder keeps its plugins private, so only its
-// own `execute()` can apply them to rows. We start that, take the query over before it reaches a
-// database, and give `execute()` the rows later.
+// This file rests on how Kysely works inside. A builder keeps its plugins private, so only its own
+// `execute()` can apply them to rows. We start that, take the query over before it reaches a database,
+// and give `execute()` the rows later.
 import {
   type Compilable,
   type CompiledQuery,
@@ -17,12 +17,13 @@ import {
   type RootOperationNode,
 } from 'kysely'
 import { PgloomError, type RewrittenQuery } from 'pgloom'
+import { pluginsChain } from './plugin-chaining.js'
 import { Statement, toKyselyResult } from './statement.js'
 
 /** Starts a builder's `execute()` in such a way that our compiler knows it for this handover's. */
 type Start = (handover: Handover) => Promise<unknown>
 
-type Executable = { execute(): Promise<unknown> }
+type Builder = Compilable & { execute(): Promise<unknown> }
 type Rewritten = RewrittenQuery | Promise<RewrittenQuery>
 
 /** What our compiler makes of a builder that is being handed over. A connection does not run it. */
@@ -65,8 +66,8 @@ Object.setPrototypeOf(
 
 /** Lets `compileOwn` tell our compiler's work from another's. */
 let compiledHere = false
-/** Set while the `execute()` of a merge builder compiles its query. */
-let merging: Handover | undefined
+/** Set while the `execute()` of a builder that has no seal compiles its query. */
+let expected: { queryId: QueryId; handover: Handover } | undefined
 
 export class PgloomQueryCompiler extends PostgresQueryCompiler {
   readonly #driver: { readonly unused: boolean } | undefined
@@ -80,7 +81,7 @@ export class PgloomQueryCompiler extends PostgresQueryCompiler {
     const sealed = node instanceof SealedNode
     const compiled = super.compileQuery(sealed ? node.node : node, queryId)
     compiledHere = true
-    const handover = sealed ? node.handover : node.kind === 'MergeQueryNode' && merging
+    const handover = sealed ? node.handover : expected && expected.queryId === queryId && expected.handover
     return handover ? handover.compiled(compiled, this.#driver?.unused === true) : compiled
   }
 }
@@ -97,24 +98,36 @@ export function rewriteSchemaBuilder(builder: Compilable): RewrittenQuery {
   return new Statement(compileOwn(builder))
 }
 
-export function rewritePluggable(builder: { withPlugin(plugin: KyselyPlugin): Executable }): Rewritten {
+export function rewritePluggable(
+  builder: Builder & { withPlugin(plugin: KyselyPlugin): Builder },
+): Rewritten {
+  if (!pluginsChain()) return rewriteUnsealed(builder)
   return new Handover((handover) => builder.withPlugin(handover).execute()).rewrite()
 }
 
-/** A merge builder takes no plugin, so a trial compilation has to show that it is safe to execute. */
-export function rewriteMerge(builder: Compilable & Executable): Rewritten {
-  compileOwn(builder)
+/** With no plugin of ours, as for a merge, a trial compilation has to show that executing is safe. */
+export function rewriteUnsealed(builder: Builder): Rewritten {
+  const { queryId } = compileOwn(builder)
   return new Handover((handover) => {
-    merging = handover
+    const outer = expected
+    expected = { queryId, handover }
     const execution = builder.execute()
-    merging = undefined
+    expected = outer
     return execution
   }).rewrite()
 }
 
 /** A fragment belongs to no Kysely, so it borrows an executor that has no plugins and no database. */
 export function rewriteFragment(fragment: RawBuilder<unknown>): Rewritten {
-  return new Handover((handover) => fragment.withPlugin(handover).execute(forFragments)).rewrite()
+  return rewritePluggable(executable(fragment))
+}
+
+function executable(fragment: RawBuilder<unknown>) {
+  return {
+    compile: () => fragment.compile(forFragments),
+    execute: () => fragment.execute(forFragments),
+    withPlugin: (plugin: KyselyPlugin): Builder => executable(fragment.withPlugin(plugin)),
+  }
 }
 
 const fragmentConnection = {
