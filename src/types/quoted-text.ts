@@ -3,15 +3,18 @@
 const QUOTE = 0x22
 const BACKSLASH = 0x5c
 
-/** One `replace` over a huge text keeps a list of all its matches, which can exhaust the heap. */
-const SLICE_LENGTH = 1 << 16
-
+/** Works on bytes, because a `replace` with millions of matches is slow and can exhaust the heap. */
 export function quote(text: string): string {
-  let quoted = '"'
-  for (let at = 0; at < text.length; at += SLICE_LENGTH) {
-    quoted += text.slice(at, at + SLICE_LENGTH).replace(/["\\]/g, '\\$&')
+  if (!/["\\]/.test(text)) return `"${text}"`
+  const bytes = Buffer.from(text)
+  const escaped = Buffer.allocUnsafe(bytes.length * 2)
+  let length = 0
+  for (let at = 0; at < bytes.length; at++) {
+    const byte = bytes[at]!
+    if (byte === QUOTE || byte === BACKSLASH) escaped[length++] = BACKSLASH
+    escaped[length++] = byte
   }
-  return `${quoted}"`
+  return `"${escaped.toString(undefined, 0, length)}"`
 }
 
 /** Walks through a literal that the server wrote. */
@@ -82,7 +85,7 @@ export class LiteralScanner {
   }
 }
 
-/** Works on bytes in place, so time and memory stay linear however many escapes there are. */
+/** The reverse of `quote`, on bytes for the same reason. */
 function removeEscapes(text: string): string {
   const bytes = Buffer.from(text)
   let kept = 0

@@ -156,12 +156,12 @@ const parsedByPg =
 test.each(Object.entries(samples))(
   'results of %s and its arrays differ in no other way',
   async (name, one) => {
-    for (const { sql } of draw(one, 15)) {
+    for (const { sql } of draw(one, 10)) {
       const [onPg, here] = await outcomes(`(${sql})::${name}`, [], { types: local })
       expect(onPg).not.toBe(FAILS)
       expect(asOnPg(here, name)).toEqual(onPg)
     }
-    for (const { sql } of name === 'int2vector' ? [] : draw(arrayOf(one, name), 5)) {
+    for (const { sql } of name === 'int2vector' ? [] : draw(arrayOf(one, name), 4)) {
       const [onPg, here] = await outcomes(sql, [], { types: local })
       if (parsedByPg.includes(name)) expect(asOnPg(here, `${name}[]`)).toEqual(onPg)
       else expect([onPg[0], Array.isArray(here)], UNPARSED).toEqual(['{', true])

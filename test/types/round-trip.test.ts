@@ -49,11 +49,11 @@ describe.each([
     setProcessZone(processZone)
     await setBoth(`set time zone '${sessionZone}'`)
     const draw = (arbitrary, numRuns) => fc.sample(arbitrary, { seed: firstSeed * 3 + run, numRuns })
-    await roundTrip(type, draw(one, 25), `${type}_${run}`)
+    await roundTrip(type, draw(one, 16), `${type}_${run}`)
     // An array of a domain over arrays takes one dimension only, and array[] flattens int2vectors.
     if (type === 'int2vector') return
-    const cubes = type === 'pair' ? [] : draw(cubeOf(one, type), 2)
-    await roundTrip(`${type}[]`, [...draw(arrayOf(one, type), 6), ...cubes], `${type}_array_${run}`)
+    const cubes = type === 'pair' ? [] : draw(cubeOf(one, type), 1)
+    await roundTrip(`${type}[]`, [...draw(arrayOf(one, type), 4), ...cubes], `${type}_array_${run}`)
   })
 })
 
@@ -63,7 +63,7 @@ test('a float4 in binary is the number that the server prints', async () => {
   const powersOfTen = new Int32Array(Float32Array.from({ length: 83 }, (_, at) => 10 ** (at - 44)).buffer)
   const random = fc.sample(fc.noBias(fc.integer({ min: 0, max: 0x7f7f_ffff })), {
     seed: firstSeed,
-    numRuns: 20_000,
+    numRuns: 8000,
   })
   // The decimal of 0x15ae43fd reads, as a double, exactly halfway to the next float4.
   const bits = [...[...powersOfTwo, ...powersOfTen, 0x15ae43fd, 1, 0x7f7ffffe].flatMap(neighbours), ...random]

@@ -222,7 +222,7 @@ export const samples = {
   macaddr: textual(hex(6).map((text) => text.match(/../g)!.join(':'))),
   varbit: textual(fc.string({ unit: fc.constantFrom('0', '1') })),
   int2vector: textual(fc.array(nat(99), { minLength: 1 }).map((numbers) => numbers.join(' '))),
-  pg_lsn: textual(fc.tuple(nat(999), nat(999)).map((halves) => halves.join('/'))),
+  pg_lsn: textual(fc.tuple(nat(999), nat(999)).map(([high, low]) => `${high}/${10_000_000 + low}`)),
   mood,
   positive: textual(fc.integer({ min: 1 })),
   moment: timestamptz,

@@ -122,6 +122,16 @@ test('a composite that gains a field elsewhere fails once, and is then right', a
   expect(await read()).toEqual({ growing: { a: 1, b: 2 } })
 })
 
+test('a composite argument follows a field that was added elsewhere', async () => {
+  await admin('create type widening as (a int)')
+  const send = (argument) => cached.queryOne('select $1::widening::text as v', [argument])
+  expect(await send({ a: 1 })).toEqual({ v: '(1)' })
+  await admin('alter type widening add attribute b int')
+  expect(await send({ a: 1 })).toEqual({ v: '(1,)' })
+  await admin('alter type widening add attribute c int')
+  expect(await send({ c: 3 })).toEqual({ v: '(,,3)' })
+})
+
 test("a user's type is not mistaken for the built-in type of the same name", async () => {
   await admin("create schema mine; create type mine.int4 as enum ('one'); create domain mine.boxes as box")
   expect(await value("array['one'::mine.int4]")).toEqual(['one'])
