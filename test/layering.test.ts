@@ -62,7 +62,7 @@ beforeAll(() => {
   report = spawnSync(process.execPath, [biome, ...args], { cwd: folder, encoding: 'utf8' })
     .stdout.split('\n')
     .filter((line) => line.startsWith('::error'))
-  return () => rmSync(folder, { recursive: true })
+  rmSync(folder, { recursive: true })
 })
 
 test.each([

@@ -6,6 +6,15 @@ import { ScratchServer } from '../../dist/src/codegen/scratch-server.js'
 import { printSpans } from './spans.js'
 import { tour } from './tour.js'
 
+/** What Ctrl-C does. A throwaway server removes itself when this process exits. */
+let interrupt = () => process.exit()
+for (const signal of ['SIGINT', 'SIGTERM']) {
+  process.on(signal, () => {
+    process.exitCode = 130
+    interrupt()
+  })
+}
+
 async function runIn(url) {
   const schema = `pgloom_tour_${randomBytes(4).toString('hex')}`
   const owner = await connect(url)
@@ -13,13 +22,8 @@ async function runIn(url) {
     tracer: otelTracer(),
     afterConnect: (connection) => connection.query(`set search_path to ${schema}`),
   })
-  // Ctrl-C closes the pool, which ends the tour, so that the schema is still dropped.
-  for (const signal of ['SIGINT', 'SIGTERM']) {
-    process.on(signal, () => {
-      process.exitCode = 130
-      pool.end({ timeoutMs: 1000 })
-    })
-  }
+  // Closing the pool ends the tour, so that the schema is still dropped.
+  interrupt = () => pool.end({ timeoutMs: 1000 })
   try {
     await owner.query(`create schema ${schema}`)
     await tour(pool)
