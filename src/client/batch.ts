@@ -11,6 +11,7 @@ import { prepare } from './prepare.js'
 import type { BatchItem, QueryOptions, QueryResult } from './queryable.js'
 import { ResultReader, type Step } from './result-reader.js'
 import type { Session } from './session.js'
+import { provesStale } from './session-schema.js'
 import { rollBack } from './transaction-block.js'
 
 export async function runBatch(dispatcher: Dispatcher, items: readonly BatchItem[], options?: QueryOptions) {
@@ -51,7 +52,8 @@ export async function runBatch(dispatcher: Dispatcher, items: readonly BatchItem
     for (index = 0; index < items.length; index++) {
       const call = batch.calls[index]!
       const result = batch.results[index]!
-      if (call.reshapes) result.rows = await call.present(result.rows, result)
+      const rows = call.reshapes ? call.present(result.rows, result) : result.rows
+      result.rows = isPending(rows) ? await (interruption?.raceFromNow(rows) ?? rows) : rows
     }
     return batch.results
   } catch (cause) {
@@ -85,7 +87,8 @@ class Batch {
   readonly calls: Call[] = []
   results: QueryResult<unknown>[] = []
   failedAt: number | undefined
-  #stale: 'no' | 'before sending' | 'on the server' = 'no'
+  /** The step that failed before it ran, when its statement may be stale. */
+  #suspect: Step | undefined
 
   add(call: Call): void {
     if (call.text.traits.transactionControl) {
@@ -102,10 +105,19 @@ class Batch {
     try {
       await this.#attempt(session, job, outside)
     } catch (error) {
-      const nothingRan = this.#stale === 'before sending' && this.results.length === 0
-      if (this.#stale === 'no' || !(outside || nothingRan) || job.interruption?.fired) throw error
+      const untouched = outside || session.status === 'transaction'
+      if (!untouched || job.interruption?.fired || !(await this.#isStale(session, job, error))) throw error
       await this.#attempt(session, job, outside)
     }
+  }
+
+  /** Mere suspicion is not enough to run earlier items again, since a rollback leaves sequences advanced. */
+  async #isStale(session: Session, job: Job, error: unknown): Promise<boolean> {
+    if (!this.#suspect) return false
+    if (this.results.length === 0 || provesStale(error)) return true
+    const { call, statement } = this.#suspect
+    const [now] = await prepare(session, [call], job.traceParent).catch(() => [])
+    return now !== undefined && String(now.parameterTypes) !== String(statement?.parameterTypes)
   }
 
   async #attempt(session: Session, job: Job, outside: boolean): Promise<void> {
@@ -154,7 +166,8 @@ class Batch {
     }))
     const judge = (index: number, error: unknown) => {
       const { statement } = steps[index]!
-      return statement !== undefined && session.schema.bindFailed(statement, error, !cached.has(statement))
+      if (statement && session.schema.bindFailed(statement, error, !cached.has(statement)))
+        this.#suspect = steps[index]
     }
 
     const begins = explicit && start === 0
@@ -166,7 +179,7 @@ class Batch {
           else writeBareBind(writer, call.text.sql)
         } catch (error) {
           this.failedAt = start + index
-          if (judge(index, error)) this.#stale = 'before sending'
+          judge(index, error)
           throw error
         }
         if (!statement?.name) writeDescribe(writer, 'portal', '')
@@ -181,7 +194,7 @@ class Batch {
       this.results.push(result)
     if (error === undefined) return
     if (errorAt < steps.length) this.failedAt = start + errorAt
-    if (errorBeforeRun && judge(errorAt, error)) this.#stale = 'on the server'
+    if (errorBeforeRun) judge(errorAt, error)
     throw error
   }
 }

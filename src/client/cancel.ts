@@ -20,8 +20,7 @@ export async function cancelUntilOver(session: Session, job: Job): Promise<void>
   }
   const deadline = setTimeout(destroy, cancelTimeoutMs, `no answer within ${cancelTimeoutMs} ms`)
   const over = new AbortController()
-  const markOver = () => over.abort()
-  job.promise.then(markOver, markOver)
+  void job.untilOver().then(() => over.abort())
   try {
     // A request that overtakes its statement is ignored by the server, so it is repeated.
     for (let waitMs = FIRST_REPEAT_MS; job.phase === 'running' && session.state === 'open'; waitMs *= 2) {

@@ -8,11 +8,10 @@ import { invalidOption } from './client-options.js'
 import { CopyCall } from './copy-call.js'
 import { sendCopyData } from './copy-in.js'
 import { ignoreFailure, locate } from './failures.js'
-import { type Dispatcher, type Job, Task } from './job.js'
+import type { Dispatcher, Job } from './job.js'
 import { describeAfresh } from './prepare.js'
 import type { CopyRow, ScriptOptions, TableName } from './queryable.js'
 import type { Session } from './session.js'
-import { OpenTransaction } from './transaction.js'
 
 type Rows = Iterable<CopyRow> | AsyncIterable<CopyRow>
 type Encoder = ReturnType<typeof createCopyEncoder>
@@ -34,16 +33,19 @@ export async function copyFrom(
   const sql = `copy ${quotedTable} (${list}) from stdin`
   const copy = new CopyCall(dispatcher, { sql, direction: 'in', table: [table].flat().join('.') })
 
-  const load = async (session: Session, job: Job, source: RowSource) => {
+  const source = new RowSource(rows, columns)
+
+  const load = async (session: Session, job: Job) => {
     // Never from the cache: binary data for a column whose type has changed could be misread. The lock
     // that this takes keeps the types as they are until the transaction ends.
     const { shape, types } = await describeAfresh(session, `select ${list} from ${quotedTable}`)
-    job.stopIfInterrupted()
+    // The first row settles the format.
+    await copy.interruption.race(Promise.resolve(source.advance()))
     const context = { ...types, types: resolveTypes(options?.types, session.context.types) }
     const encoder = createCopyEncoder(shape.fields, context)
     const send = (statement: string, binary: boolean) => {
       const rowsBefore = source.index
-      return sendCopyData(session, job, statement, source.chunks(encoder, binary)).catch((error) => {
+      return sendCopyData(session, job, statement, source.chunks(encoder, binary, session)).catch((error) => {
         const line = error instanceof DatabaseError && /^COPY .*?, line (\d+)/m.exec(error.where ?? '')
         throw line ? atRow(error, rowsBefore + Number(line[1]) - 1) : error
       })
@@ -53,28 +55,11 @@ export async function copyFrom(
     return source.done ? inBinary : inBinary + (await send(sql, false))
   }
 
-  return await copy.run(options, async () => {
-    const { interruption, trace } = copy
-    const source = new RowSource(rows, columns)
-    try {
-      // The first row settles the format, and a source that is slow to start holds no connection.
-      const first = source.advance()
-      if (first) await interruption.race(first)
-      const { scope, transaction } = await OpenTransaction.around(dispatcher, 'copy', trace, interruption)
-      copy.server = scope.queue.session.server
-      try {
-        const task = new Task<number>(trace, (session, job) => load(session, job, source))
-        const count = await task.submitTo(scope, interruption)
-        await transaction?.commit()
-        return count
-      } catch (error) {
-        await transaction?.rollback(error)
-        throw error
-      }
-    } finally {
-      source.close()
-    }
-  })
+  try {
+    return await copy.run(options, load)
+  } finally {
+    source.close()
+  }
 }
 
 /** The caller's rows, one at a time, and their encoding into chunks of COPY data. */
@@ -126,7 +111,7 @@ class RowSource {
   }
 
   /** In binary, ends early at a row that can only go as text. */
-  async *chunks(encoder: Encoder, binary: boolean): AsyncIterable<Uint8Array> {
+  async *chunks(encoder: Encoder, binary: boolean, session: Session): AsyncIterable<Uint8Array> {
     const writer = this.#writer
     if (binary) writer.bytes(BINARY_HEADER)
     while (!this.done && this.#encode(encoder, binary)) {
@@ -137,6 +122,7 @@ class RowSource {
       }
       const pending = this.advance()
       if (pending) await pending
+      session.callerSteps++
     }
     if (binary) writer.int16(-1)
     yield writer.take()

@@ -14,11 +14,12 @@ const MOST_MESSAGE_BYTES = 256 * 1024
 export function copyIn(dispatcher: Dispatcher, sql: string, options?: CancelOptions): Writable {
   const data = new PassThrough({ highWaterMark: 64 * 1024 })
   const copy = new CopyCall(dispatcher, { sql, direction: 'in', table: undefined })
-  const done = copy.runStatement(options, (session, job) => sendCopyData(session, job, sql, data))
+  const done = copy.runForStream(options, (session, job) => sendCopyData(session, job, sql, data))
   const stream: Writable & { rowCount?: number } = new Writable({
     write(chunk, _encoding, written) {
-      // A refused write is followed by `done` rejecting, with the real reason.
-      data.write(chunk, (error) => error || written())
+      // Copied, since the caller may reuse its buffer once told that it is written. A refused write is
+      // followed by `done` rejecting, with the real reason.
+      data.write(Buffer.from(chunk), (error) => error || written())
     },
     final(finished) {
       data.end()

@@ -14,6 +14,7 @@ export function copyOut(dispatcher: Dispatcher, sql: string, options?: CancelOpt
   let source: Session | undefined
   const setPaused = (paused: boolean) => {
     if (!source || source.heldUpByCaller === paused) return
+    source.callerSteps++
     source.heldUpByCaller = paused
     if (paused) source.wire.pause()
     else source.wire.resume()
@@ -61,13 +62,13 @@ export function copyOut(dispatcher: Dispatcher, sql: string, options?: CancelOpt
     read: () => setPaused(false),
     destroy(error, destroyed) {
       // A cancel would abort the caller's transaction, so there the rest is read and dropped.
-      if (source?.status === 'transaction') setPaused(false)
+      if (source && !copy.enclosure?.ownsTransaction) setPaused(false)
       else if (stream.rowCount === undefined) copy.interruption.fire(error ?? copyStopped())
       const finish = () => destroyed(error)
       done.then(finish, finish)
     },
   })
-  const done = copy.runStatement(options, receive)
+  const done = copy.runForStream(options, receive)
   done.then(
     (rowCount) => {
       stream.rowCount = rowCount

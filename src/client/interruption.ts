@@ -42,7 +42,10 @@ export class Interruption {
   fire(error: unknown): void {
     if (this.#reason) return
     this.#reason = { error }
-    for (const watcher of this.#watchers) watcher()
+    // Not at once: a hook may abort a signal while the pool is in the middle of placing that very call.
+    queueMicrotask(() => {
+      for (const watcher of this.#watchers) watcher()
+    })
   }
 
   /** Calls `watcher` when it fires, or now if it has. Returns the way to stop watching. */
@@ -58,6 +61,11 @@ export class Interruption {
       const stop = this.watch(() => reject(this.error()))
       Promise.resolve(pending).then(resolve, reject).then(stop)
     })
+  }
+
+  /** The same, after a statement has run. If it outran its cancel, its result stands. */
+  raceFromNow<Value>(pending: PromiseLike<Value>): Promise<Value> {
+    return this.fired ? Promise.resolve(pending) : this.race(pending)
   }
 
   dispose(): void {
@@ -79,8 +87,7 @@ function followersOf(signal: AbortSignal): Set<Interruption> {
   if (!entry) {
     const calls = new Set<Interruption>()
     const listener = () => {
-      // Latest first, so that a call still waiting is not started when an earlier one leaves.
-      for (const call of [...calls].reverse()) call.fire(aborted(signal))
+      for (const call of calls) call.fire(aborted(signal))
     }
     entry = { calls, listener }
     followers.set(signal, entry)

@@ -102,6 +102,7 @@ export class JobQueue {
     job.flushesAtStart = session.flushes
     job.server = session.server
     try {
+      job.stopIfInterrupted()
       if (session.state === 'closed') job.fail(session.lostError())
       else if (job.block) job.block.start(job, session)
       else job.start(session)

@@ -35,6 +35,7 @@ export abstract class Job<Value = unknown> {
   line: { abandon(job: Job, error: unknown): void } | undefined
   waitingSince = 0
   acquireTrace: unknown
+  #onLeave: (() => void)[] | undefined
   #resolve!: (value: never) => void
   #stopWatching: (() => void) | undefined
 
@@ -76,6 +77,13 @@ export abstract class Job<Value = unknown> {
     return this.promise
   }
 
+  /** For all but the caller: a second reaction on `promise` would hide the caller from the error's stack. */
+  untilOver(): Promise<void> {
+    return new Promise((resolve) => {
+      this.#onLeave = [...(this.#onLeave ?? []), resolve]
+    })
+  }
+
   /** Between two round trips, where a cancel request finds nothing to cancel. */
   stopIfInterrupted(): void {
     if (this.interruption?.fired) throw this.interruption.error()
@@ -98,6 +106,7 @@ export abstract class Job<Value = unknown> {
     this.phase = 'over'
     this.#stopWatching?.()
     this.queue?.finished(this)
+    if (this.#onLeave) for (const notify of this.#onLeave) notify()
   }
 
   protected resolve(value: Value): void {

@@ -170,7 +170,7 @@ export class QueryJob extends Job implements ResultListener, Step {
       const rows = this.call.reshapes ? this.call.present(result.rows, result) : result.rows
       if (!isPending(rows)) this.#pick(result, rows)
       else {
-        Promise.resolve(rows)
+        ;(this.interruption?.raceFromNow(rows) ?? Promise.resolve(rows))
           .then((presented) => this.#pick(result, presented))
           .catch((error) => this.reject(error))
       }

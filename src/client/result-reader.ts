@@ -1,4 +1,4 @@
-import { PgloomError } from '../errors.js'
+import { DatabaseError, PgloomError } from '../errors.js'
 import { BackendCode } from '../protocol/codes.js'
 import type { Field } from '../protocol/reply-readers.js'
 import type { Call } from './call.js'
@@ -28,6 +28,7 @@ interface Undecoded {
   readonly call: Call
 }
 
+const MOST_LOOKUP_TRIES = 10
 const NO_FIELDS: readonly Field[] = Object.freeze([])
 const SKIP: Decoder = { decode: () => undefined }
 
@@ -190,7 +191,7 @@ export class ResultReader implements Exchange {
     try {
       for (const { rows, shape, types, call } of undecoded) {
         const oids = shape.fields.map(({ dataTypeID }) => dataTypeID)
-        await learnTypes(this.#session, types, oids)
+        await this.#learnDespiteCancels(types, oids)
         const decoder = shape.decoder(call)
         for (const [index, bytes] of (rows as Buffer[]).entries()) {
           rows[index] = decoder.decode(bytes, 0, bytes.length)
@@ -201,6 +202,18 @@ export class ResultReader implements Exchange {
       this.errorBeforeRun = false
     }
     this.#listener.replied(this)
+  }
+
+  /** The statement has been committed. A cancel that came too late for it must not make it look failed. */
+  async #learnDespiteCancels(types: SessionTypes, oids: number[]): Promise<void> {
+    for (let tries = 1; ; tries++) {
+      try {
+        return await learnTypes(this.#session, types, oids)
+      } catch (error) {
+        const cancelled = error instanceof DatabaseError && error.code === '57014'
+        if (!cancelled || this.#session.status !== 'idle' || tries === MOST_LOOKUP_TRIES) throw error
+      }
+    }
   }
 }
 

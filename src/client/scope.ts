@@ -192,11 +192,12 @@ export class Scope {
   /** The inner scope's holder may be awaiting one of the calls that wait for it. */
   #watchForStall(): NodeJS.Timeout {
     const { session } = this.queue
-    let seen = session.flushes
+    const progress = () => session.flushes + session.callerSteps
+    let seen = progress()
     let stillMs = 0
     return setInterval(() => {
-      stillMs = session.awaitsCaller && session.flushes === seen ? stillMs + STALL_CHECK_MS : 0
-      seen = session.flushes
+      stillMs = session.awaitsCaller && progress() === seen ? stillMs + STALL_CHECK_MS : 0
+      seen = progress()
       const holder = isTransaction(this.#inner!.purpose) ? 'transaction' : 'stream'
       if (stillMs < STALL_LIMIT_MS[holder] && session.state === 'open') return
       clearInterval(this.#watchdog)

@@ -10,6 +10,13 @@ import { StatementCache } from './statement-cache.js'
 /** What a Bind says when a parameter's or a column's type is no longer the one described. */
 const TYPE_MISMATCHES = new Set(['42725', '42804', '42846', '42883', '42P08', 'XX000'])
 
+/** Whether the server says outright that a prepared statement is gone or out of date. */
+export function provesStale(error: unknown): boolean {
+  return (
+    error instanceof DatabaseError && (error.code === '26000' || error.routine === 'RevalidateCachedQuery')
+  )
+}
+
 /** All that one connection remembers of the database's schema, and the rules for when to forget it. */
 export class SessionSchema {
   /** Names of evicted statements. The next prepare closes them. */

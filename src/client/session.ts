@@ -35,6 +35,8 @@ export class Session implements WireReceiver {
   abortedBy: Error | undefined
   /** Counts writes to the socket. A job is sent once this has moved since it started. */
   flushes = 0
+  /** Counts the rows and chunks that the caller of a stream or a COPY has taken or given. */
+  callerSteps = 0
   /** Set while a COPY cannot go on until its caller does. */
   heldUpByCaller = false
   /** The shortest round trip seen. */

@@ -1,22 +1,23 @@
 import { PgloomError } from '../errors.js'
 import { writeClose, writeDescribe, writeExecute, writeSync } from '../protocol/query-writers.js'
 import type { RewrittenQuery } from '../sql/query-rewriter.js'
-import type { ServerInfo } from '../tracing/tracer.js'
+
 import { Call, type CallOptions, isPending, rewrite, traced } from './call.js'
 import { count } from './client-options.js'
+import { Enclosure } from './enclosure.js'
 import { command, exchange, writeWhole } from './exchange.js'
 import { Interruption } from './interruption.js'
-import { type Dispatcher, type Job, Task } from './job.js'
+import type { Dispatcher, Job } from './job.js'
 import { prepare } from './prepare.js'
 import type { StreamOptions } from './queryable.js'
 import { ResultReader } from './result-reader.js'
-import type { Scope } from './scope.js'
 import type { Session } from './session.js'
 import type { Statement } from './statement.js'
-import { OpenTransaction } from './transaction.js'
 
 const FIRST_CHUNK_ROWS = 16
 const MOST_CHUNK_ROWS = 2000
+/** Chunks grow by steps, since the first rows may be smaller than those to come. */
+const GROWTH = 4
 const CHUNK_BYTES = 1024 * 1024
 const NO_OUTCOME = Object.freeze({ command: undefined, rowCount: undefined })
 
@@ -32,6 +33,8 @@ export async function* streamRows(
   let portal: Portal | undefined
   let trace: unknown
   let ending: Promise<void> | undefined
+  /** An abort that undid a write while the consumer was busy, and that it has yet to hear of. */
+  let unheard: { error: unknown } | undefined
 
   const end = (failure: { error: unknown } | undefined) => {
     ending ??= (async () => {
@@ -45,7 +48,7 @@ export async function* streamRows(
         interruption?.dispose()
         tracer?.queryEnd?.(trace, {
           error,
-          server: portal?.server,
+          server: portal?.enclosure.session.server,
           command: portal?.command,
           rowCount: portal?.rowCount,
         })
@@ -74,24 +77,34 @@ export async function* streamRows(
     }
     const chunkSize = options?.chunkSize === undefined ? undefined : count('chunkSize', options.chunkSize, 1)
     const stop = interruption
-    portal = new Portal(call, trace, stop, await OpenTransaction.around(dispatcher, 'stream', trace, stop))
+    portal = new Portal(call, await Enclosure.open(dispatcher, 'stream', trace, stop))
+    const { session } = portal.enclosure
 
     for (let rowsGiven = 0, size = chunkSize ?? FIRST_CHUNK_ROWS; portal.command === undefined; ) {
       const fetched = await portal.fetch(size)
       size = chunkSize ?? portal.suitableSize
-      const rows = call.reshapes ? await call.present(fetched, NO_OUTCOME, rowsGiven) : fetched
+      const presented = call.reshapes ? call.present(fetched, NO_OUTCOME, rowsGiven) : fetched
+      const rows = isPending(presented) ? await stop.race(presented) : presented
       rowsGiven += rows.length
       // The consumer may never ask again, so an abort frees the connection without waiting for it.
-      const stopWatching = stop.watch(() => end({ error: stop.error() }).catch(() => {}))
-      for (let index = 0; index < rows.length && !stop.fired; index++) yield rows[index]
+      const stopWatching = stop.watch(() => {
+        if (ending) return
+        end({ error: stop.error() }).catch(() => {})
+        if (!portal?.readsOnly) unheard = { error: stop.error() }
+      })
+      for (let index = 0; index < rows.length && !stop.fired; index++, session.callerSteps++)
+        yield rows[index]
       stopWatching()
       if (stop.fired) throw stop.error()
     }
   } catch (error) {
+    unheard = undefined
     await end({ error })
     throw error
   } finally {
+    if (interruption?.fired && portal?.readsOnly) await end({ error: interruption.error() })
     await end(undefined)
+    if (unheard) await Promise.reject(unheard.error)
   }
 }
 
@@ -101,65 +114,48 @@ class Portal {
   command: string | undefined
   rowCount = 0
   suitableSize = FIRST_CHUNK_ROWS
+  readonly enclosure: Enclosure
   readonly #call: Call
-  readonly #trace: unknown
-  readonly #interruption: Interruption
-  readonly #scope: Scope
-  readonly #transaction: OpenTransaction | undefined
   readonly #name: string
   #statement: Statement | undefined
 
-  constructor(
-    call: Call,
-    trace: unknown,
-    interruption: Interruption,
-    place: Awaited<ReturnType<typeof OpenTransaction.around>>,
-  ) {
+  constructor(call: Call, enclosure: Enclosure) {
+    this.enclosure = enclosure
     this.#call = call
-    this.#trace = trace
-    this.#interruption = interruption
-    this.#scope = place.scope
-    this.#transaction = place.transaction
-    this.#name = place.scope.queue.session.schema.nextName()
+    this.#name = enclosure.session.schema.nextName()
   }
 
-  get server(): ServerInfo {
-    return this.#scope.queue.session.server
+  get readsOnly(): boolean {
+    return this.#call.text.traits.shareable
   }
 
   async fetch(size: number): Promise<unknown[]> {
-    const task = new Task<ResultReader>(this.#trace, (session, job) =>
+    const reader = await this.enclosure.run((session, job) =>
       this.#statement ? this.#execute(session, this.#statement, size) : this.#open(session, job, size, true),
     )
-    const reader = await task.submitTo(this.#scope, this.#interruption)
     const { rows, command, rowCount } = reader.results[0]!
     // A write's tag counts all its rows, and a read's only those of the last fetch.
     this.rowCount = rows.length > 0 || this.rowCount > 0 ? this.rowCount + rows.length : rowCount
     if (!reader.suspended) this.command = command
     const fitting = Math.floor((CHUNK_BYTES * rows.length) / (reader.rowBytes || 1))
-    this.suitableSize = Math.max(1, Math.min(MOST_CHUNK_ROWS, fitting))
+    this.suitableSize = Math.max(1, Math.min(MOST_CHUNK_ROWS, size * GROWTH, fitting))
     return rows
   }
 
   /** Leaving early is no failure: a write has run in full by its first row, and is committed. */
-  async close(failure: { error: unknown } | undefined): Promise<void> {
-    const transaction = this.#transaction
-    if (this.#statement && !transaction?.outermost) {
-      const close = (session: Session) =>
-        exchange(session, (writer) => {
-          writeClose(writer, 'portal', this.#name)
-          writeSync(writer)
-        })
-      // If this cannot run, the portal has gone with its transaction.
-      await new Task(this.#trace, close).submitTo(this.#scope).catch(() => {})
-    }
-    await (failure ? transaction?.rollback(failure.error) : transaction?.commit())
+  close(failure: { error: unknown } | undefined): Promise<void> {
+    const closePortal = (session: Session) =>
+      exchange(session, (writer) => {
+        writeClose(writer, 'portal', this.#name)
+        writeSync(writer)
+      })
+    return this.enclosure.close(failure, this.#statement && closePortal)
   }
 
   async #open(session: Session, job: Job, size: number, mayRetry: boolean): Promise<ResultReader> {
     const call = this.#call
     const fresh = session.schema.find(call) === undefined
-    const [statement] = (await prepare(session, [call], this.#trace)) as [Statement]
+    const [statement] = (await prepare(session, [call], job.traceParent)) as [Statement]
     job.stopIfInterrupted()
     let beforeRun = true
     try {
@@ -172,7 +168,7 @@ class Portal {
     } catch (error) {
       const stale = beforeRun && session.schema.bindFailed(statement, error, fresh)
       const aborted = session.status === 'failed'
-      if (!stale || !mayRetry || (aborted && !this.#transaction?.outermost)) throw error
+      if (!stale || !mayRetry || (aborted && !this.enclosure.ownsTransaction)) throw error
       if (aborted) await command(session, 'rollback; begin')
       return this.#open(session, job, size, false)
     }

@@ -89,6 +89,8 @@ export class TransactionBlock {
     throw new PgloomError(
       'TRANSACTION_ENDED',
       'a COMMIT or ROLLBACK statement has ended this transaction; to end it, return or throw from its callback',
+      // What came before may well have been committed.
+      { safeToRetry: false },
     )
   }
 }

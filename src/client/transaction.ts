@@ -49,7 +49,7 @@ export class OpenTransaction implements Dispatcher {
       tracer?.transactionEnd?.(trace, { error, committed: false, server: undefined })
       throw error
     }
-    const transaction = new OpenTransaction(dispatcher, scope, block)
+    const transaction = new OpenTransaction(scope, block)
     transaction.traceParent = trace
     if (tracer) {
       transaction.#endTrace = (error, committed) => {
@@ -58,28 +58,20 @@ export class OpenTransaction implements Dispatcher {
       }
       scope.onRevoke = (error) => transaction.#endTrace?.(error, false)
     }
-    if (scope.block === block) return transaction
     try {
-      await transaction.#savepoint(options)
+      if (!scope.open) throw finished()
+      if (scope.block !== block) await transaction.#savepoint(options)
       return transaction
     } catch (error) {
       await transaction.rollback(error)
+      transaction.#endTrace?.(error, false)
       throw error
     }
   }
 
-  /** The transaction around a stream or a COPY: the caller's if there is one, or else its own. */
-  static async around(dispatcher: Dispatcher, purpose: Purpose, trace: unknown, interruption: Interruption) {
-    const claim = new Claim(purpose, trace)
-    const scope = await claim.submitTo(dispatcher, interruption)
-    if (claim.borrowed) return { scope, transaction: undefined }
-    scope.onRevoke = (error) => interruption.fire(error)
-    const transaction = new OpenTransaction(dispatcher, scope, new TransactionBlock({}, true))
-    return { scope, transaction }
-  }
-
-  private constructor({ context }: Dispatcher, scope: Scope, block: TransactionBlock) {
-    this.context = context
+  /** `block` is used unless the scope is in a transaction already. */
+  constructor(scope: Scope, block: TransactionBlock) {
+    this.context = scope.queue.session.context
     this.scope = scope
     this.#level = scope.block ? NO_LEVEL : block
     scope.block ??= block
@@ -94,12 +86,13 @@ export class OpenTransaction implements Dispatcher {
     this.scope.dispatch(job)
   }
 
-  async commit(): Promise<void> {
+  async commit(interruption?: Interruption): Promise<void> {
     const { scope } = this
     if (!scope.open) throw finished()
     scope.seal(finished)
     try {
-      await scope.finishWith(new Task(undefined, (session) => this.#level.commit(session)))
+      const task = new Task(undefined, (session) => this.#level.commit(session))
+      await task.submitTo({ dispatch: (job) => scope.finishWith(job) }, interruption)
     } catch (error) {
       await this.#undo(error)
       throw error

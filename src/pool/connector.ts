@@ -4,7 +4,7 @@ import { Session } from '../client/session.js'
 import { reconnectDelayMs } from './backoff.js'
 
 /** Refused, reset or timed out; the server starting or stopping; too many connections. */
-const PASSING_FAULTS = new Set(['CONNECT_FAILED', '57P01', '57P02', '57P03', '53300'])
+const PASSING_FAULTS = new Set(['CONNECT_FAILED', 'CONNECTION_LOST', '57P01', '57P02', '57P03', '53300'])
 
 /** Opens a pool's sessions. After a failure it tries one at a time, and waits longer between tries. */
 export class Connector {

@@ -68,7 +68,8 @@ class LeaseDispatcher implements Dispatcher {
     this.#waiting = waiting
     try {
       // Calls keep their order, although the shared one ran elsewhere.
-      if (this.#shared && this.#shared.phase !== 'over') await this.#shared.promise.catch(() => {})
+      const shared = this.#shared
+      if (shared && shared.phase !== 'over') await shared.untilOver()
       this.#claim = new Claim('connection', first.traceParent)
       const scope = await this.#claim.submitTo(this.#pool)
       for (const job of waiting) if (job.phase !== 'over') scope.dispatch(job)

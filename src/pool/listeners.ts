@@ -23,12 +23,14 @@ interface Subscription extends ListenOptions {
 export class Listeners {
   readonly #context: ClientContext
   readonly #config: PoolConfig
-  readonly #subscriptions = new Set<Subscription>()
+  readonly #subscriptions = new Map<string, Set<Subscription>>()
   readonly #ending = new AbortController()
   #session: Session | undefined
   #channels = new Set<string>()
   /** Changes run one after another. */
   #turn: Promise<unknown> = Promise.resolve()
+  /** The update that has yet to start. It serves everyone who asks before then. */
+  #nextUpdate: Promise<void> | undefined
   /** The next heartbeat, or the next try at reconnecting. */
   #timer: NodeJS.Timeout | undefined
   #failures = 0
@@ -54,9 +56,12 @@ export class Listeners {
       state: 'joining',
     }
     const stop = async () => {
-      if (this.#subscriptions.delete(subscription)) await this.#update().catch(() => {})
+      const others = this.#subscriptions.get(channel)
+      if (!others?.delete(subscription)) return
+      if (others.size === 0) this.#subscriptions.delete(channel)
+      await this.#update().catch(() => {})
     }
-    this.#subscriptions.add(subscription)
+    this.#subscriptions.set(channel, (this.#subscriptions.get(channel) ?? new Set()).add(subscription))
     try {
       await this.#update()
       if (this.#ending.signal.aborted) throw poolEnded()
@@ -74,7 +79,12 @@ export class Listeners {
   }
 
   #update(): Promise<void> {
-    const update = this.#turn.then(() => this.#reconcile())
+    if (this.#nextUpdate) return this.#nextUpdate
+    const update = this.#turn.then(() => {
+      this.#nextUpdate = undefined
+      return this.#reconcile()
+    })
+    this.#nextUpdate = update
     this.#turn = update.then(
       () => this.#schedule(this.#config.listenHeartbeatMs),
       () => this.#schedule(reconnectDelayMs(++this.#failures)),
@@ -91,9 +101,11 @@ export class Listeners {
   }
 
   #wanted(): Set<string> {
-    return new Set(
-      this.#ending.signal.aborted ? [] : Array.from(this.#subscriptions, ({ channel }) => channel),
-    )
+    return new Set(this.#ending.signal.aborted ? [] : this.#subscriptions.keys())
+  }
+
+  #everyone(): Subscription[] {
+    return [...this.#subscriptions.values()].flatMap((each) => [...each])
   }
 
   /** Makes the server listen to what is wanted. With nothing to change, it is the heartbeat. */
@@ -103,7 +115,7 @@ export class Listeners {
     const wanted = this.#wanted()
     if (!session || wanted.size === 0) return session?.end()
 
-    const covered = [...this.#subscriptions]
+    const covered = this.#everyone()
     const changes = [
       ...[...wanted]
         .filter((name) => !this.#channels.has(name))
@@ -121,7 +133,9 @@ export class Listeners {
     this.#channels = wanted
     this.#failures = 0
     for (const subscription of covered) {
-      const resumed = subscription.state === 'interrupted' && this.#subscriptions.has(subscription)
+      const resumed =
+        subscription.state === 'interrupted' &&
+        this.#subscriptions.get(subscription.channel)?.has(subscription)
       subscription.state = 'listening'
       if (resumed) notify(subscription, () => subscription.onGap?.())
     }
@@ -132,11 +146,10 @@ export class Listeners {
     this.#session = session
     this.#channels = new Set()
     session.onNotification = (channel, payload) => {
-      for (const each of this.#subscriptions)
-        if (each.channel === channel) notify(each, () => each.handler(payload))
+      for (const each of this.#subscriptions.get(channel) ?? []) notify(each, () => each.handler(payload))
     }
     session.onClose = () => {
-      for (const each of this.#subscriptions) if (each.state === 'listening') each.state = 'interrupted'
+      for (const each of this.#everyone()) if (each.state === 'listening') each.state = 'interrupted'
       this.#schedule(reconnectDelayMs(this.#failures + 1))
     }
   }

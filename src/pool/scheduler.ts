@@ -65,17 +65,14 @@ export class Scheduler implements Dispatcher, MemberOwner {
     else if (job.text?.traits.opensTransaction) job.fail(transactionRefused())
     else {
       const now = this.#startWait(job)
-      if (this.#line.size > 0 || !this.#place(job, now)) {
-        this.#line.add(job, 'back')
-        this.#serve()
-      }
+      if (this.#line.size === 0 && this.#place(job, now)) return
+      this.#wait(job, 'back')
     }
   }
 
   takeBack(job: Job): void {
     this.#startWait(job)
-    this.#line.add(job, 'front')
-    this.#serve()
+    this.#wait(job, 'front')
   }
 
   freed(member: Member): void {
@@ -112,6 +109,12 @@ export class Scheduler implements Dispatcher, MemberOwner {
     job.acquireTrace = tracer?.acquireStart?.({ server: settings.server, parent: job.traceParent })
     job.waitingSince = performance.now()
     return job.waitingSince
+  }
+
+  #wait(job: Job, place: 'front' | 'back'): void {
+    this.#line.add(job, place)
+
+    this.#serve()
   }
 
   /** Serves the line strictly in order: while a transaction waits, no read passes it, so a connection drains. */
@@ -164,6 +167,8 @@ export class Scheduler implements Dispatcher, MemberOwner {
         continue
       }
       const wanted = this.#wantsPing(member, now)
+      // The hook may have used the pool.
+      if (this.#idle.at(-1) !== member) continue
       if (wanted === false) return this.#idle.pop()
       if (this.#checking >= Math.max(1, this.#line.size)) break
       void this.#check(this.#idle.pop()!, wanted)
@@ -250,8 +255,7 @@ export class Scheduler implements Dispatcher, MemberOwner {
       await member.setUp()
     } catch (error) {
       this.#settingUp--
-      const lost = error instanceof PgloomError && error.code === 'CONNECTION_LOST'
-      const caller = lost ? undefined : this.#line.first
+      const caller = this.#connector.isPassing(error) ? undefined : this.#line.first
       if (caller) caller.fail(error)
       else this.#connector.failed(error)
       return

@@ -84,3 +84,12 @@ describe.each(['cached', 'unnamed'])('a batch with %s statements', (statements) 
     expect(await count()).toBe(10_000)
   })
 })
+
+test('a bad argument does not make the items before it run twice', async () => {
+  const pool = testPool(url, { max: 1 })
+  await pool.query('create temp sequence runs')
+  const run = (address) => pool.batch(["select nextval('runs')", ['select $1::inet', [address]]])
+  await run('::1')
+  await expect(run('nonsense')).rejects.toMatchObject({ code: '22P02', batchIndex: 1 })
+  expect(await pool.queryOne("select currval('runs')::int as n")).toEqual({ n: 2 })
+})

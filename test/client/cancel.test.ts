@@ -140,3 +140,56 @@ test('in 2,000 races a cancel never hits another query, and a write is stored ex
   expect(stored).toEqual(resolved.sort((a, b) => a - b))
   expect(Math.min(cancelled, resolved.length), 'both sides win some races').toBeGreaterThan(0)
 }, 90_000)
+
+test("a cancelled call's stack shows the caller's line", async () => {
+  const pool = testPool(url)
+  await pool.query('select 1')
+  const theCallersFunction = async () => void (await pool.query('select pg_sleep(60)', [], { timeoutMs: 20 }))
+  expect((await failureOf(theCallersFunction())).stack).toContain('theCallersFunction')
+})
+
+test.each([
+  ['query', (db, options) => db.query('select 1', [], options)],
+  ['batch', (db, options) => db.batch([['select 1', [], options]], options)],
+  ['stream', (db, options) => db.stream('select 1', [], options).next()],
+])('an abort ends %s while its schema hangs', async (_, run) => {
+  const controller = new AbortController()
+  const validate = () => new Promise(() => setImmediate(() => controller.abort()))
+  const options = { signal: controller.signal, schema: { '~standard': { validate } } }
+  await expect(run(testPool(url), options)).rejects.toMatchObject({ code: 'QUERY_ABORTED' })
+})
+
+test.each(['acquireStart', 'acquireEnd'])(
+  'a call that the hook %s aborts does not run, and leaks nothing',
+  async (hook) => {
+    let controller: AbortController | undefined
+    const pool = testPool(url, { max: 1, tracer: { [hook]: () => controller?.abort() } })
+    await pool.query('delete from entry where id = $1', [-2])
+    controller = new AbortController()
+    const outcome = pool.query('insert into entry values (-2)', [], { signal: controller.signal })
+    await expect(outcome).rejects.toMatchObject({ code: 'QUERY_ABORTED', safeToRetry: true })
+    expect((await pool.query('select from entry where id = -2')).rowCount).toBe(0)
+  },
+)
+
+test("a committed write resolves, although the cancel hits the look-up of its result's type", async () => {
+  await admin("create type mood as enum ('ok'); create table felt (mood mood)")
+  const connection = await testConnection(url, { statements: 'unnamed' })
+  await connection.query("insert into felt values ('ok')")
+  const locker = await testPool(url).begin()
+  await locker.query('lock pg_range')
+  const controller = new AbortController()
+  const outcome = connection.query("insert into felt values ('ok') returning mood", [], {
+    signal: controller.signal,
+  })
+  const lookUpBegan = async () => {
+    const sql =
+      "select pg_stat_clear_snapshot(), (select query_start::text from pg_stat_get_activity($1) where wait_event_type = 'Lock')"
+    return (await locker.queryOne(sql, [connection.processId], { rowMode: 'array' }))[1]
+  }
+  const first = await until(lookUpBegan)
+  controller.abort()
+  await until(async () => ![null, first].includes(await lookUpBegan()))
+  await locker.rollback()
+  expect((await outcome).rows).toEqual([{ mood: 'ok' }])
+})

@@ -2,7 +2,7 @@ import { once } from 'node:events'
 import { Readable, Writable } from 'node:stream'
 import { text } from 'node:stream/consumers'
 import { pipeline } from 'node:stream/promises'
-import { beforeEach, describe, expect, test } from 'vitest'
+import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest'
 import { testDatabase } from '../support/database.js'
 import { failureOf, gate, testConnection, testPool, until, untilWaiting } from '../support/handles.js'
 import { startProxy } from '../support/proxy.js'
@@ -231,4 +231,69 @@ describe('copyOut', () => {
     })
     expect(await count()).toBe(1)
   })
+})
+
+describe('a COPY that is cut short stores nothing', () => {
+  test('when it is a copyOut of a write that the server has finished', async () => {
+    await admin('insert into entry select generate_series(1, 4000)')
+    const controller = new AbortController()
+    const sql = "copy (delete from entry returning repeat('x', 100)) to stdout"
+    const source = testPool(url).copyOut(sql, { signal: controller.signal })
+    source.once('data', () => controller.abort())
+    expect((await once(source, 'error'))[0]).toMatchObject({ code: 'QUERY_ABORTED' })
+    expect(await count()).toBe(4000)
+  })
+
+  test('when its commit waits on a lock', async () => {
+    await admin('create table lazy (id int unique deferrable initially deferred)')
+    const pool = testPool(url)
+    const rival = await pool.begin()
+    await rival.query('insert into lazy values (1)')
+    const controller = new AbortController()
+    const outcome = failureOf(pool.copyFrom('lazy', ['id'], [[1]], { signal: controller.signal }))
+    await untilWaiting(admin, 'Lock')
+    controller.abort()
+    expect(await outcome).toMatchObject({ code: 'QUERY_ABORTED', safeToRetry: false })
+    await rival.rollback()
+    expect(await admin('select from lazy')).toEqual([])
+  })
+})
+
+test('copyIn is done with a buffer once it calls back', async () => {
+  const target = testPool(url).copyIn('copy entry (id) from stdin')
+  const reused = Buffer.alloc(2)
+  for (const id of [1, 2, 3]) {
+    reused.write(`${id}\n`)
+    await new Promise((written) => target.write(reused, written))
+  }
+  await once(target.end(), 'finish')
+  expect(await admin('select id from entry order by id')).toEqual([{ id: 1 }, { id: 2 }, { id: 3 }])
+})
+
+test("a COPY stream's error shows the line that made it", async () => {
+  const theCallersFunction = () => testPool(url).copyOut('copy nowhere to stdout')
+  expect((await once(theCallersFunction(), 'error'))[0].stack).toMatch(
+    /does not exist[\s\S]*theCallersFunction/,
+  )
+})
+
+test('release and end wait for a copyFrom whose source is slow but moving', async () => {
+  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] })
+  onTestFinished(() => void vi.useRealTimers())
+  async function* slow() {
+    for (const row of series(20)) {
+      await new Promise(setImmediate)
+      vi.advanceTimersByTime(1000)
+      yield row
+    }
+  }
+  const pool = testPool(url)
+  const connection = await pool.acquire()
+  const loads = [
+    connection.copyFrom('entry', ['id'], slow()),
+    pool.copyFrom('entry', ['id'], Readable.from([[99]])),
+  ]
+  connection.release()
+  await pool.end()
+  expect(await Promise.all(loads)).toEqual([20, 1])
 })

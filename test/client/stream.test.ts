@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest'
 import { z } from 'zod'
 import { testDatabase } from '../support/database.js'
 import { failureOf, testConnection, testPool, until, untilWaiting } from '../support/handles.js'
+import { startProxy } from '../support/proxy.js'
 
 const { url, admin } = await testDatabase()
 await admin('create table entry (id int)')
@@ -123,4 +124,44 @@ test('on one connection other calls wait for a stream, and one awaited in its lo
     break
   }
   expect(await connection.queryOne(numbers, [1])).toEqual({ n: 1 })
+})
+
+test.each([true, false])(
+  'a streamed write that an abort undid rejects, even if the loop is then left',
+  async (soon) => {
+    const pool = testPool(url)
+    const controller = new AbortController()
+    const leave = async () => {
+      const sql = 'insert into entry select generate_series(1, 100) returning id'
+      for await (const _ of pool.stream(sql, [], { signal: controller.signal })) {
+        controller.abort()
+        if (!soon) await until(() => pool.stats().idle === 1)
+        break
+      }
+    }
+    await expect(leave()).rejects.toMatchObject({ code: 'QUERY_ABORTED' })
+    expect(await admin('select from entry')).toEqual([])
+  },
+)
+
+test('an abort between fetches destroys a connection that has gone silent', async () => {
+  const proxy = await startProxy(url)
+  const pool = testPool(proxy.url, { cancelTimeoutMs: 50 })
+  const controller = new AbortController()
+  const rows = pool.stream(numbers, [100], { signal: controller.signal })
+  await rows.next()
+  proxy.stall()
+  controller.abort()
+  await expect(rows.next()).rejects.toMatchObject({ code: 'QUERY_ABORTED' })
+  await until(() => pool.stats().total === 0)
+})
+
+test('a stream that has given rows is not safe to retry', async () => {
+  const proxy = await startProxy(url)
+  const pool = testPool(proxy.url)
+  const rows = pool.stream(numbers, [100], { chunkSize: 1 })
+  await rows.next()
+  proxy.cut()
+  await until(() => pool.stats().total === 0)
+  await expect(rows.next()).rejects.toMatchObject({ code: 'CONNECTION_LOST', safeToRetry: false })
 })

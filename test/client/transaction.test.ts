@@ -295,3 +295,15 @@ describe('retries', () => {
     expect(runs).toBe(expected)
   })
 })
+
+test('a transaction that a script committed is not called safe to retry', async () => {
+  const outcome = testPool(url).transaction((tx) => tx.script('insert into entry values (1); commit'))
+  await expect(outcome).rejects.toMatchObject({ code: 'TRANSACTION_ENDED', safeToRetry: false })
+})
+
+test('a savepoint that is rolled back before it begins still ends its trace', async () => {
+  const tracer = { transactionStart: vi.fn(), transactionEnd: vi.fn() }
+  const outer = await testPool(url, { tracer }).begin()
+  await Promise.all([failureOf(outer.transaction(() => {})), outer.rollback()])
+  expect([tracer.transactionStart.mock.calls.length, tracer.transactionEnd.mock.calls.length]).toEqual([2, 2])
+})

@@ -254,3 +254,21 @@ describe('end', () => {
     expect(stdout).toBe('ended\n')
   })
 })
+
+test('a shouldPing that uses the pool does no harm', async () => {
+  let inner: Promise<number> | undefined
+  const shouldPing = vi.fn(() => false)
+  const pool = testPool(url, { max: 1, shouldPing })
+  const pid = await pidOf(pool)
+  shouldPing.mockImplementationOnce(() => {
+    inner = pidOf(pool)
+    return true
+  })
+  expect([await pidOf(pool), await inner]).toEqual([pid, pid])
+})
+
+test('a backend that is killed during afterConnect is replaced, unseen by the caller', async () => {
+  const die = (connection) => connection.query('select pg_terminate_backend(pg_backend_pid())')
+  const afterConnect = vi.fn().mockImplementationOnce(die)
+  expect(await pidOf(testPool(url, { afterConnect }))).toBe(afterConnect.mock.calls[1][0].processId)
+})

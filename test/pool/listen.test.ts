@@ -1,6 +1,6 @@
 import { expect, test, vi } from 'vitest'
 import { testDatabase } from '../support/database.js'
-import { testPool, until } from '../support/handles.js'
+import { messageLog, testPool, until } from '../support/handles.js'
 import { startProxy } from '../support/proxy.js'
 
 const { url, admin } = await testDatabase()
@@ -58,4 +58,11 @@ test('a name that the server would cut is refused, and so is a server that will 
   await expect(testPool(url, { password: 'wrong' }).listen('news', () => {})).rejects.toMatchObject({
     code: '28P01',
   })
+})
+
+test('many listeners that come at once are served by one statement', async () => {
+  const { wireTrace, sent } = messageLog()
+  const pool = testPool(url, { wireTrace })
+  await Promise.all(Array.from({ length: 500 }, (_, n) => pool.listen(`channel ${n}`, () => {})))
+  expect(sent().filter((name) => name === 'Query')).toHaveLength(1)
 })
