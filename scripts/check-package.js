@@ -1,5 +1,5 @@
 // Installs the package as a user would, in apps outside the checkout, and runs consumer/ there.
-import { equal, match, ok } from 'node:assert/strict'
+import { equal, ok } from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
 import {
   cpSync,
@@ -111,7 +111,9 @@ function bundles(app, file) {
 }
 
 function runsCommand(app) {
-  match(run(app, join(app, 'node_modules/.bin/pgloom'), '--help'), /generate/)
+  run(app, join(app, 'node_modules/.bin/pgloom'), 'gen', 'books.sql')
+  buildSync({ entryPoints: [join(app, 'books.sql.ts')], outfile: join(app, 'books.sql.mjs') })
+  runs(app, 'generated.mjs')
 }
 
 /** A repository of the work tree as it is now, without what git ignores. */
@@ -143,7 +145,7 @@ const tarball = join(scratch, readdirSync(scratch)[0])
 
 const alone = makeApp('alone', [tarball])
 check('pgloom runs with no optional peer installed', () => runs(alone, 'alone.mjs'))
-check('the pgloom command runs', () => runsCommand(alone))
+check('the pgloom command generates a function that runs', () => runsCommand(alone))
 
 for (const [kysely, drizzle, adapter] of [
   [locked('kysely'), locked('drizzle-orm'), 'drizzle'],

@@ -83,8 +83,8 @@ test('every relative link in the docs leads to a file, and to a heading that it 
 })
 
 test('docs/errors.md has every code that a PgloomError can have', () => {
-  // The constructor's first argument, and a code that is passed to a function with a message.
-  const uses = /new PgloomError\(([^,]*),|\(\s*('[A-Z]+(?:_[A-Z]+)+'),\s*[`'"]/g
+  // The constructor's first argument, and a code that a helper takes first.
+  const uses = /new PgloomError\(([^,]*),|\(\s*('[A-Z]+(?:_[A-Z]+)+'),/g
   const codes = new Map(
     sources.flatMap((source) =>
       [...read(source).matchAll(uses)].flatMap(([, direct, passed]) =>

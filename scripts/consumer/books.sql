@@ -1,0 +1,2 @@
+-- name: bookById :one
+select full_title from book where id = @id;
