@@ -37,28 +37,32 @@ const consumers = {
     return seen
   },
 
-  // At its quickest: by default it would also acknowledge every message.
-  async 'pg-logical-replication'({ url, slot, changes }, stopwatch) {
-    const { LogicalReplicationService, PgoutputPlugin } = await import('pg-logical-replication')
-    const seen = { count: 0, sum: 0 }
-    stopwatch.start()
-    const service = new LogicalReplicationService({ connectionString: url }, { acknowledge: { auto: false } })
-    await new Promise((resolve, reject) => {
-      service.on('error', reject)
-      service.on('data', (_lsn, message) => {
-        if (message.tag === 'insert') {
-          seen.count++
-          seen.sum += message.new.id
-        } else if (message.tag === 'commit' && seen.count >= changes) resolve()
-      })
-      service
-        .subscribe(new PgoutputPlugin({ protoVersion: 1, publicationNames: ['lines'] }), slot)
-        .catch(reject)
+  // By default it acknowledges every message.
+  'pg-logical-replication': (job, stopwatch) => pgLogicalReplication(job, stopwatch, {}),
+  'pg-logical-replication, never acknowledging': (job, stopwatch) =>
+    pgLogicalReplication(job, stopwatch, { acknowledge: { auto: false } }),
+}
+
+async function pgLogicalReplication({ url, slot, changes }, stopwatch, config) {
+  const { LogicalReplicationService, PgoutputPlugin } = await import('pg-logical-replication')
+  const seen = { count: 0, sum: 0 }
+  stopwatch.start()
+  const service = new LogicalReplicationService({ connectionString: url }, config)
+  await new Promise((resolve, reject) => {
+    service.on('error', reject)
+    service.on('data', (_lsn, message) => {
+      if (message.tag === 'insert') {
+        seen.count++
+        seen.sum += message.new.id
+      } else if (message.tag === 'commit' && seen.count >= changes) resolve()
     })
-    stopwatch.stop()
-    await service.stop()
-    return seen
-  },
+    service
+      .subscribe(new PgoutputPlugin({ protoVersion: 1, publicationNames: ['lines'] }), slot)
+      .catch(reject)
+  })
+  stopwatch.stop()
+  await service.stop()
+  return seen
 }
 
 async function consume(name, job) {

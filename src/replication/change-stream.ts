@@ -107,7 +107,7 @@ export class ChangeStream implements EventSource {
       await this.#session.loadTypes(this.#relations.unknownTypes(message))
     } else if (!message) {
       if (this.#ended) throw this.#ended
-      await this.#inbox.changed()
+      await this.#inbox.refilled()
     }
   }
 

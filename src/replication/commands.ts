@@ -1,5 +1,5 @@
 // The text of replication commands. Their grammar is not SQL's: it knows no E'' strings, and a
-// backslash is always itself.
+// backslash is always itself. Older servers answer a doubled quote in a name with a syntax error.
 import { PgloomError } from '../errors.js'
 import { quoteIdentifier } from '../sql/quote.js'
 import { formatLsn } from './lsn.js'

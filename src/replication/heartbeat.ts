@@ -15,6 +15,8 @@ export interface HeartbeatTiming {
   silenceTimeoutMs: number
 }
 
+/** Spares both sides a status update for every small transaction. */
+const LEAST_MS_BETWEEN_REPORTS = 10
 const LEAST_MS_BETWEEN_PROBES = 1000
 
 /** Keeps a stream's server informed, however slow the consumer, and gives up a link that has gone silent. */
@@ -23,7 +25,8 @@ export class Heartbeat {
   readonly #subject: HeartbeatSubject
   readonly #timing: HeartbeatTiming
   readonly #timer: NodeJS.Timeout
-  #soon: NodeJS.Immediate | undefined
+  #reportDue = false
+  #reportedAt = 0
   #received = 0n
   #reported = 0n
   #heard = true
@@ -48,19 +51,25 @@ export class Heartbeat {
     if (lsn > this.#received) this.#received = lsn
   }
 
-  /** Reports once this turn of the event loop is over, if there is news by then or a reply is owed. */
+  /** Reports in a moment, if there is news by then or a reply is owed. */
   reportSoon(replyOwed = false): void {
     this.#replyOwed ||= replyOwed
-    this.#soon ??= setImmediate(() => {
-      this.#soon = undefined
+    if (this.#reportDue) return
+    this.#reportDue = true
+    const reportNews = () => {
+      this.#reportDue = false
       if (this.#replyOwed || this.#subject.flushed(this.#received) > this.#reported) this.report()
-    })
+    }
+    const waitMs = this.#reportedAt + LEAST_MS_BETWEEN_REPORTS - performance.now()
+    if (waitMs > 0) setTimeout(reportNews, waitMs)
+    else setImmediate(reportNews)
   }
 
   report(replyRequested = false): void {
     const flush = this.#subject.flushed(this.#received)
     const write = laterLsn(flush, this.#received)
     this.#reported = flush
+    this.#reportedAt = performance.now()
     this.#walsender.sendStatus({ write, flush, apply: flush, replyRequested })
     // A server that is shutting down asks again and again until all it sent is flushed, unless the flush
     // position is 0: it then settles for the written one, and the slot stays where it is.

@@ -1,6 +1,9 @@
+import { setTimeout as delay } from 'node:timers/promises'
 import type { Wire } from '../connect/wire.js'
 
 const FULL_BYTES = 128 * 1024
+/** So many waits in so short a time mean a backlog that trickles in. */
+const TRICKLE = { waits: 16, withinMs: 20, gatherMs: 1 }
 
 /**
  * The messages between a socket and their one reader. It stops the socket when the reader falls behind,
@@ -13,6 +16,7 @@ export class Inbox<Message> {
   #filling: Message[] = []
   #fillingBytes = 0
   #waiters: (() => void)[] = []
+  #recentWaits = { count: 0, until: 0 }
 
   constructor(socket: Pick<Wire, 'pause' | 'resume'>) {
     this.#socket = socket
@@ -53,6 +57,23 @@ export class Inbox<Message> {
   /** Resolves at the next `push` or `wake`. */
   changed(): Promise<void> {
     return new Promise((resolve) => this.#waiters.push(resolve))
+  }
+
+  /**
+   * As `changed`, for a reader that has run dry. The server writes each message by itself, and a reader that
+   * keeps up is woken for every one, at a cost to both. So a trickle is left to gather for a millisecond.
+   */
+  async refilled(): Promise<void> {
+    const changed = this.changed()
+    const now = performance.now()
+    if (now > this.#recentWaits.until) this.#recentWaits = { count: 0, until: now + TRICKLE.withinMs }
+    if (++this.#recentWaits.count > TRICKLE.waits) {
+      this.#recentWaits.until = now + TRICKLE.withinMs
+      this.#socket.pause()
+      await delay(TRICKLE.gatherMs)
+      if (!this.full) this.#socket.resume()
+    }
+    await changed
   }
 
   wake(): void {

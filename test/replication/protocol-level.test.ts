@@ -33,13 +33,13 @@ describe('a replication connection', () => {
     const connection = await replicationConnection(url)
     const results = await Promise.allSettled([
       connection.query('select 1 as n'),
-      connection.dropSlot('no"such'),
+      connection.dropSlot('No such; x'),
       connection.query('select \0'),
       connection.query('select null as n'),
     ])
     expect(results).toMatchObject([
       { value: [{ n: '1' }] },
-      { reason: { code: '42704', message: expect.stringContaining('no"such') } },
+      { reason: { code: '42704', message: expect.stringContaining('No such; x') } },
       { reason: { code: 'INVALID_TEXT' } },
       { value: [{ n: null }] },
     ])
@@ -185,12 +185,12 @@ describe('the pgoutput decoder', () => {
       pluginArguments: { publication_names: table, ...pluginArguments },
     })
     const decoder = new PgoutputDecoder()
-    return (type) =>
-      readUntil(
-        stream,
-        (data) => decoder.decode(data),
-        (message) => message.type === type,
-      )
+    const decode = (data) => decoder.decode(data)
+    return async function until(type) {
+      const messages = await readUntil(stream, decode, (message) => message.type === type)
+      // PostgreSQL 14 also sends transactions that are empty.
+      return type === 'Commit' && messages.length === 2 ? until(type) : messages
+    }
   }
   const bulk = (table, from) =>
     `insert into ${table} select g, 'row' from generate_series(${from}, ${from + 1999}) g`
