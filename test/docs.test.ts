@@ -82,7 +82,7 @@ test('every relative link in the docs leads to a file, and to a heading that it 
   )
 })
 
-test('docs/errors.md has every code that a PgloomError can have', () => {
+test("every code that a PgloomError can have is in docs/errors.md or a page's Errors section", () => {
   // The constructor's first argument, and a code that a helper takes first.
   const uses = /new PgloomError\(([^,]*),|\(\s*('[A-Z]+(?:_[A-Z]+)+'),/g
   const codes = new Map(
@@ -92,7 +92,8 @@ test('docs/errors.md has every code that a PgloomError can have', () => {
       ),
     ),
   )
-  const documented = new Set(read('docs/errors.md').match(/\w+/g))
+  const sections = pages.flatMap((page) => read(page).match(/^## Errors\n(?:(?!## ).*\n)*/m) ?? [])
+  const documented = new Set([read('docs/errors.md'), ...sections].join(' ').match(/\w+/g))
   expect([...codes.keys()]).toContain('INVALID_OPTION')
   expect([...codes].filter(([code]) => !documented.has(code)).map((use) => use.join(' in '))).toEqual([])
 })

@@ -195,7 +195,7 @@ export class Session implements WireReceiver {
     this.wire.parameters.set(name, value)
     if (name === 'client_encoding' && !/^(utf-?8|unicode)$/i.test(value)) {
       const message = `client_encoding was changed to ${value}, but pgloom reads and writes UTF8 only; leave it alone, and the server converts`
-      this.destroy(new PgloomError('CLIENT_ENCODING_CHANGED', message))
+      this.destroy(new PgloomError('UNSUPPORTED_SETTING', message))
     }
   }
 
