@@ -5,7 +5,7 @@ import type { Plan } from './subscribe-options.js'
 const passingCodes = new Set([
   'CONNECT_FAILED',
   'CONNECTION_LOST',
-  'CONNECTION_CLOSED',
+  'CONNECTION_ENDED',
   '08000', // connection_exception
   '08003', // connection_does_not_exist
   '08006', // connection_failure

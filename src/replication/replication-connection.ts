@@ -38,7 +38,7 @@ export interface ReplicationConnection extends AsyncDisposable {
   createSlot(slot: string, options?: CreateSlotOptions): Promise<CreatedSlot>
   /** `wait` waits for a slot in use to be freed, where the default is an error. */
   dropSlot(slot: string, options?: { wait?: boolean | undefined }): Promise<void>
-  /** Starts streaming a slot. No other command can run until the stream has ended. */
+  /** Starts streaming a slot, once for each connection. No other command can run until the stream has ended. */
   start(options: StartOptions): Promise<ReplicationStream>
   /** Throws when no stream is running. */
   sendStandbyStatusUpdate(update: StandbyStatusUpdate): void
@@ -77,7 +77,7 @@ class CommandQueue implements ReplicationConnection {
   readonly processId: number
   readonly #walsender: Walsender
   #last: Promise<unknown> = Promise.resolve()
-  #streaming = false
+  #stream: 'none' | 'running' | 'ended' = 'none'
 
   constructor(walsender: Walsender) {
     this.#walsender = walsender
@@ -105,15 +105,16 @@ class CommandQueue implements ReplicationConnection {
     if (typeof options !== 'object' || !options)
       throw invalidOption("start takes an object: start({ slot: 'name' })")
     const command = startCommand(options)
-    const onEnded = () => {
-      this.#streaming = false
-    }
-    return this.#inTurn(() => {
-      this.#streaming = true
-      return startReplicationStream(this.#walsender, command, onEnded).catch((error) => {
-        onEnded()
-        throw error
+    return this.#inTurn(async () => {
+      // The server would end a second logical stream as soon as it began, and give no error.
+      if (this.#stream === 'ended') {
+        throw new PgloomError('ALREADY_STREAMING', 'a connection can stream only once; open another')
+      }
+      const stream = await startReplicationStream(this.#walsender, command, () => {
+        this.#stream = 'ended'
       })
+      if (this.#stream === 'none') this.#stream = 'running'
+      return stream
     })
   }
 
@@ -144,7 +145,7 @@ class CommandQueue implements ReplicationConnection {
 
   #inTurn<Result>(command: () => Promise<Result>): Promise<Result> {
     const result = this.#last.then(() => {
-      if (!this.#streaming) return command()
+      if (this.#stream !== 'running') return command()
       throw new PgloomError(
         'ALREADY_STREAMING',
         'this connection is streaming; stop the stream, or open another',

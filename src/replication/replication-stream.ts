@@ -40,9 +40,11 @@ export async function startReplicationStream(
         if (outcome) {
           stopped = true
           const { error } = outcome
-          if (error && (error as { code?: string }).code !== 'CONNECTION_CLOSED') throw error
+          if (error && (error as { code?: string }).code !== 'CONNECTION_ENDED') throw error
         } else await inbox.changed()
       }
+      // After a stop from elsewhere, the loop ends only when the connection takes commands again.
+      await stream.stop()
       return { done: true, value: undefined }
     },
     async return() {
@@ -52,7 +54,6 @@ export async function startReplicationStream(
     async stop() {
       stopped = true
       inbox.clear()
-      inbox.wake()
       if (!outcome) walsender.stopStream()
       while (!outcome) await inbox.changed()
     },

@@ -119,7 +119,7 @@ export class Walsender {
   async #end(): Promise<void> {
     const running = this.#command?.phase === 'running'
     if (!this.#failure) {
-      this.#fail(new PgloomError('CONNECTION_CLOSED', 'the replication connection was closed by end()'))
+      this.#fail(new PgloomError('CONNECTION_ENDED', 'the replication connection was closed by end()'))
       writeTerminate(this.wire.writer)
       this.wire.flush()
       this.wire.resume()

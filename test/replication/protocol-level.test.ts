@@ -66,7 +66,7 @@ describe('a replication connection', () => {
       consistentPoint: await durable.position(),
     })
     expect(await temporary.state()).toBeUndefined()
-    await expect(connection.identifySystem()).rejects.toMatchObject({ code: 'CONNECTION_CLOSED' })
+    await expect(connection.identifySystem()).rejects.toMatchObject({ code: 'CONNECTION_ENDED' })
   })
 
   test("exports a slot's snapshot, or uses it", async () => {
@@ -103,7 +103,7 @@ describe('a replication connection', () => {
     const writer = await otherSession(url)
     await writer.query('begin; select txid_current()')
     const connection = await replicationConnection(url)
-    const creating = expect(connection.createSlot(slot)).rejects.toMatchObject({ code: 'CONNECTION_CLOSED' })
+    const creating = expect(connection.createSlot(slot)).rejects.toMatchObject({ code: 'CONNECTION_ENDED' })
     await eventually(async () => expect(await state()).toBeDefined())
     await connection.end()
     await creating
@@ -131,6 +131,7 @@ describe('a replication connection', () => {
     ])
     await expect(connection.identifySystem()).rejects.toMatchObject({ code: 'ALREADY_STREAMING' })
     for await (const _ of stream) break
+    await expect(connection.start({ slot })).rejects.toThrow(/only once/)
     await connection.dropSlot(slot)
     expect(() => connection.sendStandbyStatusUpdate({ write: lsn })).toThrow(/needs a running stream/)
   })
@@ -158,7 +159,7 @@ describe('a replication connection', () => {
     }
   })
 
-  test('ends a stream with the error that ended it, or quietly after end()', async () => {
+  test('ends a stream with the error that ended it, or quietly after end() or stop()', async () => {
     const { slot } = slotOf(database)
     const drain = async (stream) => {
       for await (const _ of stream);
@@ -168,6 +169,9 @@ describe('a replication connection', () => {
     const draining = drain(await first.start({ slot }))
     await first.end()
     await draining
+    const stopped = await replicationConnection(url)
+    const stream = await stopped.start({ slot })
+    await Promise.all([drain(stream).then(() => stopped.identifySystem()), stream.stop()])
     const second = await replicationConnection(url)
     const failing = expect(drain(await second.start({ slot }))).rejects.toMatchObject({ code: '57P01' })
     await admin('select pg_terminate_backend($1)', [second.processId])
