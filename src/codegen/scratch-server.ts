@@ -18,8 +18,9 @@ export interface ScratchServerOptions {
 
 // Runs in a process of its own and acts when its input closes, which it does however we end.
 const JANITOR = `
-const [pgCtl, root, account] = process.argv.slice(1)
+const [binaries, root, account] = process.argv.slice(1)
 process.stdin.resume().on('close', () => {
+  const pgCtl = (require('fs').existsSync(root + '/native') ? root + '/native' : binaries) + '/bin/pg_ctl'
   require('child_process').spawnSync(pgCtl, ['stop', '-m', 'immediate', '-D', root + '/data'], JSON.parse(account))
   require('fs').rmSync(root, { recursive: true, force: true, maxRetries: 20 })
 })`
@@ -82,14 +83,14 @@ export class ScratchServer {
       this.#account.uid === undefined || spawnSync('test', ['-x', tmpdir()], this.#account).status === 0
     this.directory = mkdtempSync(join(reachable ? tmpdir() : '/tmp', 'pgloom-'))
     this.dataDirectory = join(this.directory, 'data')
-    this.#own(this.directory)
-    this.#binaries = runnableBinaries(binaries, this.#account, join(this.directory, 'native'))
-    const args = [join(this.#binaries, 'bin', 'pg_ctl'), this.directory, JSON.stringify(this.#account)]
+    const args = [binaries, this.directory, JSON.stringify(this.#account)]
     this.#janitor = spawn(process.execPath, ['--input-type=commonjs', '-e', JANITOR, ...args], {
       detached: true,
       stdio: ['pipe', 'ignore', 'ignore'],
     })
     this.#janitor.unref()
+    this.#own(this.directory)
+    this.#binaries = runnableBinaries(binaries, this.#account, join(this.directory, 'native'))
   }
 
   get url(): string {
