@@ -18,7 +18,11 @@ export async function connect(
   first?: string | URL | ClientOptions,
   second?: ClientOptions,
 ): Promise<Connection> {
-  const session = await Session.open(new ClientContext(...urlAndOptions(first, second)))
+  return connectionOver(await Session.open(new ClientContext(...urlAndOptions(first, second))))
+}
+
+/** A connection that has the session to itself. */
+export function connectionOver(session: Session): Connection {
   const scope = new Scope(new JobQueue(session), 'connection', () => {})
   return new ConnectionHandle(() => scope)
 }

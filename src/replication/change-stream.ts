@@ -20,7 +20,7 @@ interface OpenTransaction {
   announced: boolean
 }
 
-/** The changes of one slot over one connection, from the last delivered commit on. */
+/** The changes of one slot over one connection, from where the consumer has got to. */
 export class ChangeStream implements EventSource {
   readonly #session: ReplicationSession
   readonly #progress: Progress
@@ -50,7 +50,7 @@ export class ChangeStream implements EventSource {
     }
     const stream = new ChangeStream(session, progress, kind)
     try {
-      await session.startStream(startCommand({ slot, lsn: progress.delivered, pluginArguments }), {
+      await session.startStream(startCommand({ slot, lsn: progress.resumeAt, pluginArguments }), {
         data: (buffer, start, end) => stream.#data(buffer, start, end),
         notice: (notice) => stream.#notice(notice),
         ended: (error) => stream.#end(error),

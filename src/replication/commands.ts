@@ -1,7 +1,7 @@
 // The text of replication commands. Their grammar is not SQL's: it knows no E'' strings, and a
 // backslash is always itself. Older servers answer a doubled quote in a name with a syntax error.
 import { PgloomError } from '../errors.js'
-import { quoteIdentifier } from '../sql/quote.js'
+import { quoteIdentifier, quoteLiteral } from '../sql/quote.js'
 import { formatLsn } from './lsn.js'
 
 export interface CreateSlotOptions {
@@ -70,6 +70,16 @@ export function timelineHistoryCommand(timeline: number): string {
     throw invalidOption('a timeline is a whole number from 1 up, as identifySystem gives it')
   }
   return `TIMELINE_HISTORY ${timeline}`
+}
+
+/**
+ * SQL that empties the session's catalog caches, which START_REPLICATION fails to do: it would decode old
+ * changes with whatever definitions earlier SQL left there. Advancing a slot empties them, even by nothing.
+ */
+export function forgetDefinitionsSql(slot: string): string {
+  return `set local role none;
+    select pg_catalog.pg_replication_slot_advance(slot_name, confirmed_flush_lsn)
+    from pg_catalog.pg_replication_slots where slot_name = ${quoteLiteral(slot)} and slot_type = 'logical'`
 }
 
 export function startCommand({ slot, lsn = 0n, pluginArguments = {} }: StartOptions): string {

@@ -6,6 +6,7 @@ const passingCodes = new Set([
   'CONNECT_FAILED',
   'CONNECTION_LOST',
   'CONNECTION_ENDED',
+  'PASSWORD_FUNCTION_FAILED', // it worked for the first connection
   '08000', // connection_exception
   '08003', // connection_does_not_exist
   '08006', // connection_failure
@@ -37,7 +38,14 @@ export function explainError(error: unknown, plan: Plan): unknown {
             'the published tables, and BYPASSRLS if they have row security',
     )
   }
-  if (code === '55006' || code === '42710') {
+  if (code === '42710') {
+    return advise(
+      'SLOT_IN_USE',
+      `another consumer is making the slot "${plan.slot}" or reading its snapshot; stop it, or if it is gone, ` +
+        'pass the active_pid in pg_replication_slots to pg_terminate_backend',
+    )
+  }
+  if (code === '55006') {
     return advise(
       'SLOT_IN_USE',
       `the slot "${plan.slot}" serves one consumer at a time, so stop the other or use another slot`,

@@ -26,12 +26,12 @@ export class Feed {
   #changing: Promise<unknown>
   #turnEndsAt = 0
   #attempt = 0
-  #opened = { at: 0, delivered: 0n }
+  #opened = { at: 0, from: 0n }
 
-  /** Nothing is opened before `after`. `onFailure` is to call `stop`. */
+  /** It starts after the last acknowledgement, and not before `after`. `onFailure` is to call `stop`. */
   constructor(follower: Follower, after: Promise<void>, onFailure: (error: unknown) => void) {
     this.#follower = follower
-    this.#changing = after
+    this.#changing = after.then(() => follower.progress.rewind())
     this.#onFailure = onFailure
   }
 
@@ -39,7 +39,7 @@ export class Feed {
   open(): Promise<void> {
     const opening = this.#changing.then(async () => {
       this.#source = await this.#follower.open(this.#life.signal)
-      this.#opened = { at: performance.now(), delivered: this.#follower.progress.delivered }
+      this.#opened = { at: performance.now(), from: this.#follower.progress.resumeAt }
     })
     this.#changing = opening.catch(() => {})
     return opening
@@ -96,8 +96,8 @@ export class Feed {
       else if ((await source.wait()) === 'over') await this.#closeSource()
     } catch (error) {
       if (signal.aborted || !mayPass(error)) throw error
-      const { at, delivered } = this.#opened
-      const worked = performance.now() - at > HEALTHY_MS || this.#follower.progress.delivered > delivered
+      const { at, from } = this.#opened
+      const worked = performance.now() - at > HEALTHY_MS || this.#follower.progress.resumeAt > from
       this.#attempt = source && worked ? 1 : this.#attempt + 1
       await this.#closeSource()
       signal.throwIfAborted()

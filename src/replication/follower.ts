@@ -2,8 +2,7 @@ import { setTimeout as delay } from 'node:timers/promises'
 import { PgloomError } from '../errors.js'
 import { quoteLiteral } from '../sql/quote.js'
 import { ChangeStream } from './change-stream.js'
-import { readCreatedSlot, type SystemIdentity } from './command-results.js'
-import { createSlotCommand } from './commands.js'
+import type { SystemIdentity } from './command-results.js'
 import type { EventSource } from './event-source.js'
 import { explainError, slotMissing, slotMoved } from './explain-error.js'
 import { formatLsn } from './lsn.js'
@@ -102,11 +101,9 @@ export class Follower {
         this.#stage = { name: 'snapshot', lsn: snapshot.lsn }
         return snapshot
       }
-      const create = createSlotCommand(plan.slot, {}, session.walsender.majorVersion)
-      position = readCreatedSlot(await session.walsender.run(create)).consistentPoint
+      position = (await session.createSlot(plan.slot, {})).consistentPoint
     }
     this.#takeUp(position)
-    await session.preloadTypes(await publishedTypes(session))
     return ChangeStream.start(session, progress, plan.slot, 'durable')
   }
 
@@ -149,14 +146,4 @@ async function evict(session: ReplicationSession, { pid, startedAt }: Backend): 
     'CONNECT_FAILED',
     `the process ${pid}, which served our last connection, has not yet ended`,
   )
-}
-
-async function publishedTypes(session: ReplicationSession): Promise<number[]> {
-  const { rows } = await session.run(`
-    select distinct a.atttypid from pg_catalog.pg_publication_tables t
-    join pg_catalog.pg_namespace n on n.nspname = t.schemaname
-    join pg_catalog.pg_class c on c.relnamespace = n.oid and c.relname = t.tablename
-    join pg_catalog.pg_attribute a on a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped
-    where t.pubname in (${session.plan.publications.map(quoteLiteral).join(', ')})`)
-  return rows.map(([oid]) => Number(oid))
 }

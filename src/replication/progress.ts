@@ -7,12 +7,19 @@ import { checkLsn, formatLsn, laterLsn } from './lsn.js'
  */
 export class Progress {
   #delivered = 0n
+  /** The last delivered since the loop began. Behind `#delivered` while an earlier loop's events come again. */
+  #cursor = 0n
   #acknowledged = 0n
   #flushed = 0n
 
-  /** The last commit or free-standing message that the consumer was given. A new connection goes on from it. */
+  /** The furthest commit or free-standing message that the consumer was ever given. */
   get delivered(): bigint {
     return this.#delivered
+  }
+
+  /** Where a new connection goes on. */
+  get resumeAt(): bigint {
+    return laterLsn(this.#cursor, this.#acknowledged)
   }
 
   get acknowledged(): bigint {
@@ -36,7 +43,13 @@ export class Progress {
   }
 
   deliver(lsn: bigint): void {
-    this.#delivered = lsn
+    this.#cursor = lsn
+    this.#delivered = laterLsn(this.#delivered, lsn)
+  }
+
+  /** For a new loop. The last one may have failed on what it was given, which the next `ack` would cover. */
+  rewind(): void {
+    this.#cursor = this.#acknowledged
   }
 
   /** Returns whether that was news. */

@@ -50,7 +50,7 @@ export class Relations {
       table,
       columns: columns.map(({ name, dataTypeID }) => ({
         name,
-        decode: createTextDecoder(dataTypeID, this.#context, name),
+        decode: createTextDecoder(this.#baseType(dataTypeID), this.#context, name),
       })),
     })
   }
@@ -80,6 +80,12 @@ export class Relations {
     if (change.type === 'Insert') return { kind: 'insert', schema, table, row, old: undefined, unchanged }
     const old = change.old && toRow(relation, change.old, change.oldKind === 'key')
     return { kind: 'update', schema, table, row, old, unchanged }
+  }
+
+  /** A query's RowDescription names a domain's base type, where a Relation message names the domain. */
+  #baseType(oid: number): number {
+    const type = this.#context.catalog.get(oid)
+    return type.kind === 'domain' ? this.#baseType(type.inner) : oid
   }
 
   #get(relationId: number): Relation {

@@ -14,6 +14,7 @@ import {
   type CreateSlotOptions,
   createSlotCommand,
   dropSlotCommand,
+  forgetDefinitionsSql,
   invalidOption,
   type StartOptions,
   startCommand,
@@ -78,6 +79,7 @@ class CommandQueue implements ReplicationConnection {
   readonly #walsender: Walsender
   #last: Promise<unknown> = Promise.resolve()
   #stream: 'none' | 'running' | 'ended' = 'none'
+  #ranSql = false
 
   constructor(walsender: Walsender) {
     this.#walsender = walsender
@@ -105,11 +107,13 @@ class CommandQueue implements ReplicationConnection {
     if (typeof options !== 'object' || !options)
       throw invalidOption("start takes an object: start({ slot: 'name' })")
     const command = startCommand(options)
+    const forget = this.#ranSql && forgetDefinitionsSql(options.slot)
     return this.#inTurn(async () => {
       // The server would end a second logical stream as soon as it began, and give no error.
       if (this.#stream === 'ended') {
         throw new PgloomError('ALREADY_STREAMING', 'a connection can stream only once; open another')
       }
+      if (forget) await this.#walsender.run(forget)
       const stream = await startReplicationStream(this.#walsender, command, () => {
         this.#stream = 'ended'
       })
@@ -128,6 +132,7 @@ class CommandQueue implements ReplicationConnection {
 
   async query(sql: string) {
     if (typeof sql !== 'string') throw invalidOption('query takes the text of an SQL statement')
+    this.#ranSql = true
     return toRecords(await this.#run(sql))
   }
 

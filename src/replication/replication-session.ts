@@ -1,9 +1,12 @@
-import { DatabaseError } from '../errors.js'
+import { DatabaseError, PgloomError } from '../errors.js'
 import { TypeCatalog } from '../types/type-catalog.js'
 import type { TypeContext } from '../types/type-context.js'
+import { type CreatedSlot, readCreatedSlot } from './command-results.js'
+import { type CreateSlotOptions, createSlotCommand } from './commands.js'
 import type { HeartbeatTiming } from './heartbeat.js'
 import { openWalsender } from './open-walsender.js'
 import {
+  AS_LOGIN_ROLE,
   connectBeside,
   SESSION_SETTINGS,
   type SideConnection,
@@ -11,7 +14,8 @@ import {
   textQuery,
 } from './side-connection.js'
 import type { Plan } from './subscribe-options.js'
-import { type StreamSink, type TextResult, toRecords, type Walsender } from './walsender.js'
+import { type StreamSink, serverSilent, type TextResult, toRecords, type Walsender } from './walsender.js'
+import { Watchdog } from './watchdog.js'
 
 /** Names a server process for good, where its id alone may be used again. */
 export interface Backend {
@@ -19,17 +23,30 @@ export interface Backend {
   startedAt: string
 }
 
+export interface WatchedConnection extends SideConnection {
+  /** Waits for an answer on this connection. If that was lost, the whole session ends. */
+  watch<Result>(answer: Promise<Result>): Promise<Result>
+}
+
 const DEFAULT_SILENCE_MS = 60_000
 const LONGEST_BEAT_MS = 10_000
+const CLIENT_CHECK_MS = 500
 
-/** A subscription's replication connection, and the ordinary connections opened beside it. */
+/**
+ * A subscription's replication connection, and the ordinary connections opened beside it.
+ *
+ * SQL on the replication connection must never open a user's table or type, as `pg_publication_tables` does.
+ * The server would cache today's definition, and decode older changes with it into wrong values.
+ */
 export class ReplicationSession {
   readonly plan: Plan
   readonly walsender: Walsender
   readonly typeContext: TypeContext
   readonly #life = new AbortController()
   readonly #commandTimeoutMs: number
+  readonly #watchdog: Watchdog
   #senderTimeoutMs = 0
+  #pid = 0
 
   static async open(plan: Plan, signal: AbortSignal): Promise<ReplicationSession> {
     return new ReplicationSession(plan, await openWalsender(plan.settings, plan.options, signal))
@@ -40,6 +57,8 @@ export class ReplicationSession {
     this.walsender = walsender
     this.typeContext = { catalog: new TypeCatalog(), types: plan.types, settings: walsender.wire.parameters }
     this.#commandTimeoutMs = plan.options.silenceTimeoutMs ?? DEFAULT_SILENCE_MS
+    const subject = { mayBeBusy: (pid: number) => this.#mayBeBusy(pid), giveUp: () => this.#giveUp() }
+    this.#watchdog = new Watchdog(subject, this.#commandTimeoutMs)
   }
 
   /**
@@ -54,12 +73,13 @@ export class ReplicationSession {
 
   /** Call first. */
   async configure(): Promise<Backend> {
-    const [row] = await this.records(`${SESSION_SETTINGS};
+    const [row] = await this.records(`${AS_LOGIN_ROLE}; ${SESSION_SETTINGS};
       select (select setting from pg_catalog.pg_settings where name = 'wal_sender_timeout') as timeout,
         pid, extract(epoch from backend_start) as started
       from pg_catalog.pg_stat_activity where pid = pg_catalog.pg_backend_pid()`)
     this.#senderTimeoutMs = Number(row?.timeout)
-    return { pid: Number(row?.pid), startedAt: row?.started ?? '' }
+    this.#pid = Number(row?.pid)
+    return { pid: this.#pid, startedAt: row?.started ?? '' }
   }
 
   /** For a command that the server answers at once. */
@@ -71,34 +91,63 @@ export class ReplicationSession {
     return toRecords(await this.run(sql))
   }
 
+  /** The server first waits for the transactions that are writing, however long they take. */
+  async createSlot(slot: string, options: CreateSlotOptions): Promise<CreatedSlot> {
+    // Were we killed meanwhile, the server would keep the name taken until then. Only SQL starts the checks,
+    // hence the select. A server on Windows refuses the setting.
+    await this.run(`set client_connection_check_interval = ${CLIENT_CHECK_MS}; select 1`).catch((error) => {
+      if (this.walsender.failure) throw error
+    })
+    const command = createSlotCommand(slot, options, this.walsender.majorVersion)
+    return readCreatedSlot(await this.#watchdog.watch(this.#pid, this.walsender.run(command)))
+  }
+
   startStream(sql: string, sink: StreamSink): Promise<void> {
     return this.walsender.startStream(sql, sink, this.#commandTimeoutMs)
   }
 
-  /** It is hung up by `end`, at the latest. */
-  connectBeside(): Promise<SideConnection> {
-    return connectBeside(this.plan, this.walsender.wire.server, this.#life.signal)
-  }
-
-  /** Runs short statements on a connection of their own, for while this one is streaming. */
-  async beside<Result>(work: (query: TextQuery) => Promise<Result>): Promise<Result> {
-    const { connection, hangUp } = await this.connectBeside()
+  /** A connection for statements that may take any time. It is hung up by `end`, at the latest. */
+  async connectBeside(): Promise<WatchedConnection> {
+    const { connection, hangUp } = await connectBeside(
+      this.plan,
+      this.walsender.wire.server,
+      this.#life.signal,
+    )
     const timer = setTimeout(hangUp, this.#commandTimeoutMs)
     try {
-      return await work(textQuery(connection))
+      const [row] = await textQuery(connection)('select pg_catalog.pg_backend_pid()')
+      const pid = Number(row?.[0])
+      return { connection, hangUp, watch: (answer) => this.#watchdog.watch(pid, answer) }
     } finally {
       clearTimeout(timer)
-      hangUp()
+    }
+  }
+
+  /** Runs short statements on a connection of their own, for while this one is busy. */
+  async beside<Result>(work: (query: TextQuery) => Promise<Result>): Promise<Result> {
+    const life = new AbortController()
+    const end = () => life.abort()
+    const timer = setTimeout(end, this.#commandTimeoutMs)
+    this.#life.signal.addEventListener('abort', end)
+    if (this.#life.signal.aborted) end()
+    try {
+      const { connection } = await connectBeside(this.plan, this.walsender.wire.server, life.signal)
+      await connection.script(AS_LOGIN_ROLE)
+      return await work(textQuery(connection))
+    } catch (cause) {
+      if (!life.signal.aborted) throw cause
+      throw new PgloomError('CONNECTION_LOST', 'the server did not answer a second connection in time', {
+        cause,
+      })
+    } finally {
+      clearTimeout(timer)
+      this.#life.signal.removeEventListener('abort', end)
+      end()
     }
   }
 
   async loadTypes(oids: number[]): Promise<void> {
     if (oids.length > 0) await this.beside((query) => this.typeContext.catalog.load(oids, query))
-  }
-
-  /** Loads the types of all published columns, which saves a connection for each table later. */
-  async preloadTypes(oids: number[]): Promise<void> {
-    await this.typeContext.catalog.load(oids, async (sql) => (await this.run(sql)).rows)
   }
 
   serverIsShuttingDown(): Promise<boolean> {
@@ -108,7 +157,23 @@ export class ReplicationSession {
   }
 
   end(): Promise<void> {
+    this.#watchdog.stop()
     this.#life.abort()
     return this.walsender.end()
+  }
+
+  /** A refusal, such as for too many connections, says nothing about the link. */
+  #mayBeBusy(pid: number): Promise<boolean> {
+    const sql = `select pid from pg_catalog.pg_stat_activity
+      where pid = ${pid} and wait_event is distinct from 'ClientRead'`
+    return this.beside((query) => query(sql)).then(
+      (rows) => rows.length > 0,
+      (error) => error?.code !== 'CONNECT_FAILED' && error?.code !== 'CONNECTION_LOST',
+    )
+  }
+
+  #giveUp(): void {
+    this.walsender.destroy(serverSilent(this.#commandTimeoutMs))
+    void this.end()
   }
 }

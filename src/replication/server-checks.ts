@@ -49,7 +49,14 @@ export async function readSlotPosition(session: ReplicationSession): Promise<big
   if (slot.invalidation_reason || slot.wal_status === 'lost' || slot.conflicting === 't') {
     throw slotInvalidated(plan, slot.invalidation_reason ?? 'the WAL or rows that it needs were removed')
   }
-  if (slot.active_pid || !slot.confirmed_flush_lsn) {
+  if (!slot.confirmed_flush_lsn) {
+    throw new PgloomError(
+      'SLOT_IN_USE',
+      `the slot "${plan.slot}" is still being made by the server process ${slot.active_pid}, which waits for ` +
+        `open transactions to end; if its consumer is gone, run pg_terminate_backend(${slot.active_pid})`,
+    )
+  }
+  if (slot.active_pid) {
     throw new PgloomError(
       'SLOT_IN_USE',
       `the slot "${plan.slot}" is in use by the server process ${slot.active_pid}; a slot serves one consumer at a time, so stop the other or use another slot`,

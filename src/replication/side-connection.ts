@@ -1,8 +1,6 @@
 import { ClientContext } from '../client/client-options.js'
-import { ConnectionHandle } from '../client/connection.js'
-import { JobQueue } from '../client/job-queue.js'
+import { connectionOver } from '../client/connect.js'
 import type { Connection, Queryable } from '../client/queryable.js'
-import { Scope } from '../client/scope.js'
 import { Session } from '../client/session.js'
 import type { Settings } from '../connect/settings.js'
 import type { ServerInfo } from '../tracing/tracer.js'
@@ -19,6 +17,9 @@ export const SESSION_SETTINGS = `select pg_catalog.set_config(name, value, false
   ('transaction_timeout', '0'), ('idle_in_transaction_session_timeout', '0'), ('idle_session_timeout', '0'),
   ('tcp_keepalives_idle', '60'), ('tcp_keepalives_interval', '10'), ('tcp_keepalives_count', '6')
 ) wanted (name, value) where pg_catalog.current_setting(name, true) is not null`
+
+/** Slots need the REPLICATION attribute of the login, and its processes are hidden from a role that it takes on. */
+export const AS_LOGIN_ROLE = 'set role none'
 
 const CANCEL_MS = 2000
 
@@ -50,8 +51,7 @@ export async function connectBeside(
   }
   signal.addEventListener('abort', hangUp)
   if (signal.aborted) hangUp()
-  const scope = new Scope(new JobQueue(session), 'connection', () => {})
-  return { connection: new ConnectionHandle(() => scope), hangUp }
+  return { connection: connectionOver(session), hangUp }
 }
 
 export function textQuery(queryable: Queryable): TextQuery {

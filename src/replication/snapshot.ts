@@ -4,20 +4,25 @@ import { PgloomError } from '../errors.js'
 import { quoteLiteral } from '../sql/quote.js'
 import { type ChangeEvent, NONE_UNCHANGED } from './change-events.js'
 import { ChangeStream } from './change-stream.js'
-import { readCreatedSlot } from './command-results.js'
-import { createSlotCommand, dropSlotCommand } from './commands.js'
+import { dropSlotCommand } from './commands.js'
 import type { EventSource } from './event-source.js'
 import { MORE_SLOTS } from './explain-error.js'
 import { formatLsn } from './lsn.js'
 import type { Progress } from './progress.js'
-import { lockTables, type PublishedTable, readPublishedTables } from './published-tables.js'
-import type { ReplicationSession } from './replication-session.js'
-import { SESSION_SETTINGS, textQuery } from './side-connection.js'
+import {
+  isNameGone,
+  lockTables,
+  namesHold,
+  type PublishedTable,
+  readPublishedTables,
+} from './published-tables.js'
+import type { ReplicationSession, WatchedConnection } from './replication-session.js'
+import { SESSION_SETTINGS, type TextQuery, textQuery } from './side-connection.js'
 
-interface Reading {
+interface Reading extends Pick<WatchedConnection, 'hangUp' | 'watch'> {
   name: 'reading'
-  hangUp(): void
   tx: ManualTransaction
+  query: TextQuery
   tables: PublishedTable[]
   rows: AsyncIterator<AnyRow> | undefined
 }
@@ -49,12 +54,14 @@ export class Snapshot implements EventSource {
   #copy: Promise<void> | undefined
 
   static async start(session: ReplicationSession, progress: Progress): Promise<Snapshot> {
-    const { walsender, plan } = session
+    const { plan } = session
     // The same for every consumer of this slot, so that only one of them can be at work on it.
     const slot = `pgloom_snapshot_${createHash('sha256').update(plan.slot).digest('hex').slice(0, 24)}`
-    const create = createSlotCommand(slot, { temporary: true, snapshot: 'export' }, walsender.majorVersion)
     for (;;) {
-      const { consistentPoint, snapshotName } = readCreatedSlot(await walsender.run(create))
+      const { consistentPoint, snapshotName } = await session.createSlot(slot, {
+        temporary: true,
+        snapshot: 'export',
+      })
       const reading = await importSnapshot(session, snapshotName ?? '')
       if (reading) return new Snapshot(session, progress, slot, consistentPoint, reading)
       await session.run(dropSlotCommand(slot, false))
@@ -90,7 +97,8 @@ export class Snapshot implements EventSource {
 
   async wait(): Promise<'over' | undefined> {
     const phase = this.#phase
-    if (phase.name === 'reading') return this.#read(phase)
+    if (phase.name === 'reading')
+      return this.#read(phase).catch((error) => (isNameGone(error) ? 'over' : Promise.reject(error)))
     if (this.#mayHandOver()) {
       await this.#copy
       return 'over'
@@ -125,22 +133,24 @@ export class Snapshot implements EventSource {
     return this.#copy !== undefined && !(phase.name === 'streaming' && phase.stream?.midTransaction)
   }
 
-  async #read(reading: Reading): Promise<undefined> {
+  /** No lock keeps a schema from being renamed. The snapshot is then `'over'`, and a new one is taken. */
+  async #read(reading: Reading): Promise<'over' | undefined> {
     const { walsender, plan } = this.#session
     for (let current = reading.tables[0]; current; current = reading.tables[0]) {
       if (walsender.failure) throw walsender.failure
       const { schema, table, select } = current
       reading.rows ??= reading.tx.stream(select, [], { types: plan.options.types ?? {} })
-      const { done, value: row } = await reading.rows.next()
+      const { done, value: row } = await reading.watch(reading.rows.next())
       if (!done) {
         this.#ready = { kind: 'snapshot', schema, table, row, old: undefined, unchanged: NONE_UNCHANGED }
         return
       }
       reading.rows = undefined
+      if (!(await namesHold(reading.query, [current]))) return 'over'
       reading.tables.shift()
     }
     // Every row has been read, so nothing depends on this.
-    await reading.tx.commit().catch(() => {})
+    await reading.watch(reading.tx.commit()).catch(() => {})
     reading.hangUp()
     this.#phase = { name: 'read' }
     this.#ready = { kind: 'commit', lsn: this.lsn, xid: 0, commitTime: this.#takenAt }
@@ -177,17 +187,17 @@ export class Snapshot implements EventSource {
   }
 }
 
-/** Undefined when a table was rewritten in the meantime, which takes a new snapshot. */
+/** Undefined when a table was changed in the meantime, which takes a new snapshot. */
 async function importSnapshot(session: ReplicationSession, name: string): Promise<Reading | undefined> {
-  const { connection, hangUp } = await session.connectBeside()
-  await connection.script(`${SESSION_SETTINGS}; set row_security = off`)
-  const tx = await connection.begin({ isolation: 'repeatable read', readOnly: true })
-  const reading: Reading = { name: 'reading', hangUp, tx, tables: [], rows: undefined }
+  const { connection, hangUp, watch } = await session.connectBeside()
+  await watch(connection.script(`${SESSION_SETTINGS}; set row_security = off`))
+  const tx = await watch(connection.begin({ isolation: 'repeatable read', readOnly: true }))
+  const query: TextQuery = (sql) => watch(textQuery(tx)(sql))
+  const reading: Reading = { name: 'reading', hangUp, watch, tx, query, tables: [], rows: undefined }
   let usable = false
   try {
-    await tx.script(`set transaction snapshot ${quoteLiteral(name)}`)
+    await watch(tx.script(`set transaction snapshot ${quoteLiteral(name)}`))
     await checkRoomForCopy(session)
-    const query = textQuery(tx)
     reading.tables = await readPublishedTables(
       query,
       session.plan.publications,

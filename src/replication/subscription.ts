@@ -8,7 +8,7 @@ import { type Plan, resolvePlan, type SubscribeOptions } from './subscribe-optio
 
 /**
  * The changes to some publications, at least once and in commit order. Leaving a loop over it frees the
- * slot; another loop goes on after the last commit that was delivered.
+ * slot; another loop goes on after the last commit that was acknowledged.
  */
 export interface Subscription<Row = AnyRow> extends AsyncIterable<ChangeEvent<Row>>, AsyncDisposable {
   /**
@@ -51,6 +51,8 @@ class SlotSubscription implements Subscription {
   #feed: Feed | undefined
   /** The last feed's stopping. */
   #released: Promise<void> = Promise.resolve()
+  /** What was acknowledged when that stopping began. */
+  #releasedAt = 0n
 
   static async start(plan: Plan): Promise<SlotSubscription> {
     const { signal } = plan.options
@@ -76,7 +78,7 @@ class SlotSubscription implements Subscription {
   }
 
   close(): Promise<void> {
-    if (this.#state.name === 'closed') return this.#released
+    if (this.#state.name === 'closed') return this.#sendLateAck()
     return this.#finish({ name: 'closed' })
   }
 
@@ -91,14 +93,15 @@ class SlotSubscription implements Subscription {
       next: () => {
         const state = this.#state
         if (!left && state.name === 'open') return this.#currentFeed().next()
-        return this.#released.then(() =>
+        return (left ? this.#released : this.#sendLateAck()).then(() =>
           !left && state.name === 'failed' ? Promise.reject(state.error) : DONE,
         )
       },
       return: async () => {
-        const release = !left && this.#state.name === 'open'
+        const wasLeft = left
         left = true
-        await (release ? this.#release() : this.#released)
+        if (wasLeft) await this.#released
+        else await (this.#state.name === 'open' ? this.#release() : this.#sendLateAck())
         return DONE
       },
     }
@@ -122,10 +125,16 @@ class SlotSubscription implements Subscription {
     return this.#release(state.name === 'failed' ? state : undefined)
   }
 
+  /** The loop's body may still have been at work on a commit when the subscription was closed. */
+  #sendLateAck(): Promise<void> {
+    return this.#follower.progress.acknowledged > this.#releasedAt ? this.#release() : this.#released
+  }
+
   /** With no feed there may still be an acknowledgement to send, made after the loop was left. */
   #release(failure?: { error: unknown }): Promise<void> {
     const feed = this.#feed
     this.#feed = undefined
+    this.#releasedAt = this.#follower.progress.acknowledged
     this.#released = feed ? feed.stop(failure) : this.#released.then(() => this.#follower.settle())
     return this.#released
   }

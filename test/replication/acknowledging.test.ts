@@ -140,12 +140,53 @@ describe('closing', () => {
         seen.push(event)
         if (event.kind === 'commit') break
       }
+      changes.ack(seen.at(-1).lsn)
       expect(await state()).toMatchObject({ active: false })
     }
     expect(ids(seen)).toEqual([1, 2])
-    changes.ack(seen.at(-1).lsn)
     await changes.close()
     expect(ids(await (await open()).transaction())).toEqual([3])
+  })
+
+  test('a new loop repeats what the last one did not acknowledge', async () => {
+    const { open, insert } = await published(database)
+    const changes = await open()
+    for (const id of [1, 2, 3]) await insert(id)
+    const seen = []
+    const loop = async (failAt) => {
+      for await (const event of changes) {
+        if (event.row) seen.push(event.row.id)
+        if (event.kind !== 'commit') continue
+        if (seen.at(-1) === failAt) throw new Error('the sink is down')
+        changes.ack(event.lsn)
+      }
+    }
+    for (const failAt of [2, 3]) await expect(loop(failAt)).rejects.toThrow('the sink is down')
+    expect(seen).toEqual([1, 2, 2, 3])
+  })
+
+  test('what an earlier loop was given can be acknowledged during the next', async () => {
+    const { open, insert } = await published(database)
+    const changes = await open()
+    for (const id of [1, 2, 3]) await insert(id)
+    await changes.transaction()
+    const { lsn } = await changes.transaction()
+    for await (const _ of changes) break
+    expect(ids(await changes.transaction())).toEqual([1])
+    changes.ack(lsn)
+    await changes.close()
+    expect(ids(await (await open()).transaction())).toEqual([3])
+  })
+
+  test.each(['close', 'event'])('an acknowledgement after close is sent by the next %s()', async (method) => {
+    const { open, insert, position } = await published(database)
+    const changes = await open()
+    await insert(1)
+    const { lsn } = await changes.transaction()
+    await changes.close()
+    changes.ack(lsn)
+    await changes[method]()
+    expect(await position()).toBe(lsn)
   })
 
   test('an abort rejects the loop, and keeps the acknowledgement', async () => {

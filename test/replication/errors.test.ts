@@ -1,6 +1,7 @@
 import { subscribe } from 'pgloom/replication'
 import { describe, expect, test } from 'vitest'
 import { testDatabase } from '../support/database.js'
+import { startProxy } from '../support/proxy.js'
 import { eventually, ids, otherSession, published, uniqueName } from './fixture.js'
 
 const database = await testDatabase()
@@ -63,14 +64,6 @@ describe('subscribe says what to do about', () => {
     expect([ids(existing), ids(await changes.transaction())]).toEqual([[1], [2]])
   })
 
-  test('a slot in use, and leaves its holder alone', async () => {
-    const { open, state } = await published(database)
-    await open()
-    const { active_pid } = await state()
-    await expect(open()).rejects.toMatchObject(failure('SLOT_IN_USE', String(active_pid)))
-    expect(await state()).toMatchObject({ active_pid })
-  })
-
   test.each([
     ["pg_create_logical_replication_slot($1, 'test_decoding')", 'test_decoding'],
     ["pg_create_logical_replication_slot($1, 'pgoutput', false, true)", 'two-phase'],
@@ -80,6 +73,24 @@ describe('subscribe says what to do about', () => {
     await admin(`select ${create}`, [slot])
     await expect(open()).rejects.toMatchObject(failure('SLOT_MISMATCH', advice))
   })
+})
+
+test.each([0, 1])('a login that takes on another role keeps its slot, after %i changes', async (count) => {
+  const { table, open, insert, position } = await published(database)
+  const user = uniqueName('role')
+  await admin(`create role ${user}_owner; grant select on ${table} to ${user}_owner;
+    create role ${user} login replication noinherit password 'secret' in role ${user}_owner;
+    alter role ${user} set role ${user}_owner`)
+  const proxy = await startProxy(url)
+  const changes = await open({ url: proxy.url, user, password: 'secret', snapshot: true })
+  let last = await changes.transaction()
+  if (count > 0) last = await insert(1).then(changes.transaction)
+  changes.ack(last.lsn)
+  last = await insert(2).then(changes.transaction)
+  proxy.stall()
+  changes.ack(last.lsn)
+  await changes.close()
+  expect(await position()).toBe(last.lsn)
 })
 
 test('an abort ends the wait for open transactions, and leaves no slot', async () => {

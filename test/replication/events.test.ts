@@ -153,6 +153,7 @@ describe('values', async () => {
     '1800-02-03 04:05:06.789+02'::timestamptz as timestamptz, 'infinity'::timestamptz as never,
     '1 year -2 days 03:04:05.6'::interval as interval, '{"a": [1]}'::jsonb as jsonb, '(1.5,2)'::point as point,
     '{{1,NULL},{3,4}}'::int[] as matrix, array['calm', 'a,b']::mood[] as moods, 5::positive as positive,
+    array[5]::positive[] as positives,
     int4range(1, 5) as range, (0.5, null)::spot as spot, null::text as nothing`
   const unusual =
     '-c DateStyle=German -c IntervalStyle=iso_8601 -c extra_float_digits=-3 -c bytea_output=escape'
@@ -163,6 +164,7 @@ describe('values', async () => {
       'with type options',
       { types: { int8: 'bigint', date: 'string', range: 'object', composite: 'object' } },
     ],
+    ['with a codec for a domain', { types: { codecs: { positive: { decode: (text) => `+${text}` } } } }],
     ["whatever the server's output styles", { options: `${unusual} -c TimeZone=Asia/Kathmandu` }],
   ])('equal those of a query, in the snapshot and the stream, %s', async (_, options) => {
     const { open } = await published(database)

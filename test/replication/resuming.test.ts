@@ -54,6 +54,37 @@ describe('after a lost connection', () => {
     expect((await state()).active_pid).not.toBe(holder)
   })
 
+  test('a password function that fails is asked again', async () => {
+    const { open, insert } = await published(database)
+    const proxy = await startProxy(url)
+    let logins = 0
+    const password = () => (++logins === 2 ? Promise.reject(new Error('503')) : new URL(url).password)
+    const codes = []
+    const changes = await open({
+      url: proxy.url,
+      password,
+      onRetry: ({ error }) => void codes.push(error.code),
+    })
+    proxy.cut()
+    await insert(1)
+    expect(ids(await changes.transaction())).toEqual([1])
+    expect(codes).toEqual(['CONNECTION_LOST', 'PASSWORD_FUNCTION_FAILED'])
+  })
+
+  test('the next host of the URL takes over, and side connections follow', async () => {
+    const { table, open, insert } = await published(database)
+    const [first, second] = [await startProxy(url), await startProxy(url)]
+    const { host } = new URL(first.url)
+    const changes = await open({ url: first.url.replace(host, `${host},${new URL(second.url).host}`) })
+    expect(second.links).toEqual([])
+    first.onLink = (link) => link.cut()
+    first.cut()
+    await admin(`create domain ${table}_n as int; alter table ${table} add n ${table}_n default 5`)
+    await insert(1)
+    expect((await changes.transaction())[1].row).toEqual({ id: 1, title: null, n: 5 })
+    expect([first.links.length, second.links.length]).toEqual([2, 2])
+  })
+
   test('attempts go on while the server is away, until onRetry throws or close is called', async () => {
     const proxy = await startProxy(url)
     const giveUp = new Error('enough')

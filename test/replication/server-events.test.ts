@@ -3,13 +3,15 @@
 import { execFileSync } from 'node:child_process'
 import { renameSync, rmSync } from 'node:fs'
 import { afterAll, expect, onTestFinished, test } from 'vitest'
+import { certificateFactory, openssl } from '../connect/certificates.js'
 import { sharedServer } from '../support/database.js'
 import { startServer } from '../support/server.js'
-import { adminOf, eventually, ids, published, replicationConnection } from './fixture.js'
+import { adminOf, eventually, ids, otherSession, published, replicationConnection } from './fixture.js'
 import { startSeverableProxy } from './severable-proxy.js'
 
 const server = await startServer({ wal_level: 'logical', max_replication_slots: 3 })
 afterAll(() => server.remove())
+const certificates = certificateFactory()
 const admin = adminOf(server.url)
 const database = { url: server.url, admin }
 const majorVersion = Math.floor((await admin('show server_version_num'))[0].server_version_num / 10_000)
@@ -27,6 +29,25 @@ async function promote() {
   await server.start()
   await admin('select pg_promote()')
 }
+
+test.runIf(openssl)('a snapshot and its stream pass over verified TLS', async () => {
+  const { cert, key } = certificates.issue('server', { names: 'IP:127.0.0.1' })
+  server.configure({
+    ssl: 'on',
+    ssl_cert_file: server.writeFile('server.crt', cert),
+    ssl_key_file: server.writeFile('server.key', key),
+  })
+  await admin('select pg_reload_conf()')
+  await eventually(async () => expect(await admin('show ssl')).toEqual([{ ssl: 'on' }]))
+  const { table, open, insert } = await published(database)
+  await insert(1)
+  const url = `${server.url}?sslmode=verify-full&sslrootcert=${certificates.path('server.crt')}`
+  const changes = await open({ url, snapshot: true, applicationName: table })
+  const links = 'select ssl from pg_stat_ssl join pg_stat_activity using (pid) where application_name = $1'
+  expect(await admin(links, [table])).toEqual([{ ssl: true }, { ssl: true }])
+  await insert(2)
+  expect([ids(await changes.transaction()), ids(await changes.transaction())]).toEqual([[1], [2]])
+})
 
 test('a shutdown does not wait for an acknowledgement, nor count as one', async () => {
   const { open, insert } = await published(database)
@@ -94,6 +115,30 @@ test('another cluster at the same address is an error', async () => {
   password = new URL(sharedServer.url).password
   await admin('select pg_terminate_backend(pid) from pg_stat_replication')
   await expect(changes.event()).rejects.toMatchObject(failure('SERVER_CHANGED', 'another cluster'))
+})
+
+// An open transaction would hold up the making of every slot on a shared server.
+test('a slot in use, in a snapshot or being made is refused, and its holder left alone', async () => {
+  const [streaming, reading, making] = [
+    await published(database),
+    await published(database),
+    await published(database),
+  ]
+  await streaming.open()
+  await reading.open({ snapshot: true })
+  const { active_pid } = await streaming.state()
+  const writer = await otherSession(server.url)
+  await writer.query('begin; select txid_current()')
+  const made = making.open()
+  await eventually(async () => expect(await making.state()).toBeDefined())
+  await Promise.all([
+    expect(streaming.open()).rejects.toMatchObject(failure('SLOT_IN_USE', String(active_pid))),
+    expect(reading.open({ snapshot: true })).rejects.toMatchObject(failure('SLOT_IN_USE', 'snapshot')),
+    expect(making.open()).rejects.toMatchObject(failure('SLOT_IN_USE', 'still being made')),
+  ])
+  await writer.query('commit')
+  await made
+  expect(await streaming.state()).toMatchObject({ active_pid })
 })
 
 test('too few free slots are reported before a snapshot is read', async () => {

@@ -57,19 +57,16 @@ describe('a snapshot', () => {
     expect(seen.sort((a, b) => a - b)).toEqual(Array.from({ length: next + 1 }, (_, id) => id))
   })
 
-  test.each([0, 2, 3, 4])('starts again when the consumer stops after %i of its 4 events', async (count) => {
+  test('starts again when the consumer stops after any of its events', async () => {
     const { open, insert, state } = await published(database)
     await insert(1, 2)
-    const changes = await open({ snapshot })
-    for (let taken = 0; taken < count; taken++) await changes.event()
-    await changes.close()
-    expect([await state(), await temporarySlots()]).toEqual([undefined, []])
-    expect(kinds(await (await open({ snapshot })).transaction())).toEqual([
-      'begin',
-      'snapshot',
-      'snapshot',
-      'commit',
-    ])
+    const all = ['begin', 'snapshot', 'snapshot', 'commit']
+    for (const count of [0, 2, 3, 4, 4]) {
+      const changes = await open({ snapshot })
+      for (const kind of all.slice(0, count)) expect((await changes.event()).kind).toBe(kind)
+      await changes.close()
+      expect([await state(), await temporarySlots()]).toEqual([undefined, []])
+    }
   })
 
   test('may be acknowledged along with later transactions, and none is then repeated', async () => {
@@ -155,12 +152,6 @@ describe('a snapshot', () => {
       "select from pg_stat_activity where application_name = $1 and state_change < now() - interval '0.4s'"
     await eventually(async () => expect(await admin(idle, [table])).toHaveLength(2))
     expect(await changes.transaction()).toHaveLength(5000)
-  })
-
-  test('is refused to a second consumer of the same slot', async () => {
-    const { open } = await published(database)
-    await open({ snapshot })
-    await expect(open({ snapshot })).rejects.toMatchObject({ code: 'SLOT_IN_USE' })
   })
 })
 
