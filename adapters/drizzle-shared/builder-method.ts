@@ -20,13 +20,13 @@ export function mapToRows(mapper: (rows: any[]) => unknown, rawRows: unknown[]):
 /** Makes the instances of one of Drizzle's classes queries. */
 export function addRewriter<Builder>(
   builderClass: { prototype: object },
-  rewrite: (builder: Builder) => RewrittenQuery,
+  rewrite: (builder: Builder, prepareOnly: boolean) => RewrittenQuery,
 ): void {
   Object.defineProperty(builderClass.prototype, rewriteQuery, {
     configurable: true,
     writable: true,
     value(this: Builder, context?: RewriteContext) {
-      if (context?.sql === undefined) return rewrite(this)
+      if (context?.sql === undefined) return rewrite(this, context?.prepareOnly === true)
       throw new PgloomError(
         'INVALID_ARGUMENT',
         'a Drizzle builder is a whole query, not the arguments of one; call query(builder) without the text',

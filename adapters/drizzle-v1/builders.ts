@@ -122,10 +122,10 @@ const builderClasses: readonly (readonly [{ prototype: object }, Prepare])[] = [
 ]
 
 for (const [builderClass, prepare] of builderClasses) {
-  addRewriter(builderClass, (builder: never) => prepare(builder).rewrite())
+  addRewriter(builderClass, (builder: never, prepareOnly) => prepare(builder).rewrite(prepareOnly))
 }
-addRewriter(PgAsyncBoundQuery, (bound: BoundQuery) =>
-  checkPrepared(bound.prepared).rewrite(bound.placeholderValues),
+addRewriter(PgAsyncBoundQuery, (bound: BoundQuery, prepareOnly) =>
+  checkPrepared(bound.prepared).rewrite(prepareOnly, bound.placeholderValues),
 )
 
 /** Undefined for anything but a builder. */

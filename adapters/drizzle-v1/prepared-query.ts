@@ -66,7 +66,8 @@ export class PgloomPreparedQuery<
   }
 
   /** For `query(builder)`, which runs on a handle of the caller's choice. */
-  rewrite(placeholders?: Placeholders): RewrittenQuery {
+  rewrite(prepareOnly: boolean, placeholders?: Placeholders): RewrittenQuery {
+    if (prepareOnly) return { sql: this.query.sql }
     const mapper = this.#mapper
     const statement = this.#toStatement(placeholders)
     if (mapper) statement.mapRows = (rows) => mapToRows(mapper, rows)

@@ -108,7 +108,7 @@ const builderClasses: readonly (readonly [{ prototype: object }, Prepare])[] = [
 ]
 
 for (const [builderClass, prepare] of builderClasses) {
-  addRewriter(builderClass, (builder: never) => prepare(builder).rewrite())
+  addRewriter(builderClass, (builder: never, prepareOnly) => prepare(builder).rewrite(prepareOnly))
 }
 
 /** Undefined for anything but a builder. */

@@ -62,7 +62,8 @@ export class PgloomPreparedQuery<
   }
 
   /** For `query(builder)`, which runs on a handle of the caller's choice. */
-  rewrite(): RewrittenQuery {
+  rewrite(prepareOnly: boolean): RewrittenQuery {
+    if (prepareOnly) return { sql: this.query.sql }
     const mapper = this.#mapper
     const statement = this.#toStatement({}, mapper && 'array')
     const toRows = mapper && ((rows: unknown[]) => mapToRows(mapper, rows))

@@ -16,6 +16,8 @@ export interface OtelTracerOptions {
   prepareSpans?: boolean
   /** Makes a span for each wait for a pool's connection. */
   acquireSpans?: boolean
+  /** Makes a span for each connection that is opened. */
+  connectSpans?: boolean
   /** The metrics' `db.client.connection.pool.name`. By default, the database's name. */
   poolName?: string
 }
@@ -26,6 +28,7 @@ const optionTypes = new Map([
   ['includeArgs', 'boolean'],
   ['prepareSpans', 'boolean'],
   ['acquireSpans', 'boolean'],
+  ['connectSpans', 'boolean'],
   ['poolName', 'string'],
 ])
 
@@ -38,10 +41,10 @@ const optionTypes = new Map([
  */
 export function otelTracer(options: OtelTracerOptions = {}): Tracer {
   validate(options)
-  const { includeArgs = false, prepareSpans = false, acquireSpans = false } = options
+  const { includeArgs = false, prepareSpans = false, acquireSpans = false, connectSpans = false } = options
   const operations = new Operations()
   const tracer = (options.tracerProvider ?? trace).getTracer('pgloom')
-  const spans = spanTracer(tracer, operations, { includeArgs, prepareSpans, acquireSpans })
+  const spans = spanTracer(tracer, operations, { includeArgs, prepareSpans, acquireSpans, connectSpans })
   const instruments = instrumentsOf(options.meterProvider ?? metrics)
   return instruments ? multiTracer(spans, metricsTracer(instruments, operations, options.poolName)) : spans
 }

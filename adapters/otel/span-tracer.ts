@@ -22,6 +22,7 @@ export interface SpanOptions {
   includeArgs: boolean
   prepareSpans: boolean
   acquireSpans: boolean
+  connectSpans: boolean
 }
 
 interface Work {
@@ -91,9 +92,6 @@ export function spanTracer(tracer: OtelTracer, operations: Operations, options: 
     batchEnd: endWork,
     copyStart: (event) => startOperation(event, operations.of(event.sql, 'COPY', event.table)),
     copyEnd: endWork,
-    connectStart: (event) => startStep(event, 'connect', serverAttributes(event.server), SpanKind.CLIENT),
-    // No argument has been sent yet, so the message can quote none.
-    connectEnd: (work, event) => end(work, event, true),
     transactionStart(event) {
       const attributes = serverAttributes(event.server)
       if (event.isolation) attributes['pgloom.transaction.isolation'] = event.isolation
@@ -117,6 +115,12 @@ export function spanTracer(tracer: OtelTracer, operations: Operations, options: 
     hooks.acquireStart = (event) =>
       startStep(event, 'acquire', serverAttributes(event.server), SpanKind.INTERNAL)
     hooks.acquireEnd = endWork
+  }
+  if (options.connectSpans) {
+    hooks.connectStart = (event) =>
+      startStep(event, 'connect', serverAttributes(event.server), SpanKind.CLIENT)
+    // No argument has been sent yet, so the message can quote none.
+    hooks.connectEnd = (work, event) => end(work, event, true)
   }
   return hooks
 }

@@ -7,7 +7,7 @@ import { command, writeBareBind, writeBareStatement, writeWhole } from './exchan
 import { locate } from './failures.js'
 import { Interruption } from './interruption.js'
 import { type Dispatcher, type Job, Task } from './job.js'
-import { prepare } from './prepare.js'
+import { noteChangeOfReading, prepare } from './prepare.js'
 import type { BatchItem, QueryOptions, QueryResult } from './queryable.js'
 import { ResultReader, type Step } from './result-reader.js'
 import type { Session } from './session.js'
@@ -42,8 +42,15 @@ export async function runBatch(dispatcher: Dispatcher, items: readonly BatchItem
       const server = settings.server
       trace = tracer?.batchStart?.({ items: rewritten.map((query) => traced(query, '')), server, parent })
     }
+    // After an item that changes how SQL is read, no cached statement is sure to fit.
+    let unnamed = false
     for (index = 0; index < items.length; index++) {
-      batch.add(new Call(context, rewritten[index]!, itemOptions[index]).refuseCopy())
+      const own: CallOptions | undefined = unnamed
+        ? { ...itemOptions[index], prepare: false }
+        : itemOptions[index]
+      const call: Call = new Call(context, rewritten[index]!, own).refuseCopy()
+      batch.add(call)
+      unnamed ||= call.changesReading
     }
     if (items.length > 0) {
       task = new Task(trace, (session, job) => batch.run(session, job))
@@ -125,7 +132,7 @@ class Batch {
     this.results = []
     this.failedAt = undefined
     // A procedure or a command like VACUUM could commit an implicit transaction part-way.
-    const explicit = outside && calls.length > 1 && calls.some(({ text }) => !text.traits.preparable)
+    const explicit = outside && calls.length > 1 && calls.some(isUtility)
     try {
       for (let start = 0; start < calls.length; start = this.results.length) {
         const end = this.#stageEnd(session, start)
@@ -145,7 +152,7 @@ class Batch {
     for (let index = start; index < this.calls.length; index++) {
       const call = this.calls[index]!
       if (afterUtility && !call.bare && !session.schema.find(call)) return index
-      afterUtility ||= !call.text.traits.preparable
+      afterUtility ||= isUtility(call)
     }
     return this.calls.length
   }
@@ -170,6 +177,7 @@ class Batch {
         this.#suspect = steps[index]
     }
 
+    for (const call of calls) noteChangeOfReading(session, call)
     const begins = explicit && start === 0
     writeWhole(session, (writer) => {
       if (begins) writeBareStatement(writer, 'begin')
@@ -197,6 +205,11 @@ class Batch {
     if (errorBeforeRun) judge(errorAt, error)
     throw error
   }
+}
+
+/** Whether it may change what later items mean. */
+function isUtility(call: Call): boolean {
+  return !call.text.traits.preparable || call.changesReading
 }
 
 function abortTransaction(session: Session): Promise<void> {

@@ -2,6 +2,7 @@ import { PgloomError } from '../errors.js'
 import {
   isQueryRewriter,
   type MapRowsContext,
+  type RewriteContext,
   type RewrittenQuery,
   rewriteQuery,
 } from '../sql/query-rewriter.js'
@@ -10,6 +11,7 @@ import { type StandardSchema, validateRows } from '../types/standard-schema.js'
 import { type ResolvedTypes, resolveTypes } from '../types/type-options.js'
 import { type ClientContext, choice, invalidOption } from './client-options.js'
 import type { QueryOptions } from './queryable.js'
+import { mayChangeReading } from './reading.js'
 import type { StatementText } from './statement-text.js'
 
 export type CallOptions = QueryOptions & { schema?: StandardSchema }
@@ -19,9 +21,19 @@ const NO_ARGS: readonly unknown[] = Object.freeze([])
 const NO_TEXT = Object.freeze({ sql: undefined })
 
 /** The first step of every call: `(text, args)`, `(text, rewriter)` or `(builder)` becomes SQL and arguments. */
-export function rewrite(source: unknown, args: unknown): RewrittenQuery | Promise<RewrittenQuery> {
+export function rewrite(
+  source: unknown,
+  args: unknown,
+  context: RewriteContext = NO_TEXT,
+): RewrittenQuery | Promise<RewrittenQuery> {
   if (typeof source !== 'string') {
-    if (isQueryRewriter(source)) return source[rewriteQuery](NO_TEXT)
+    if (isQueryRewriter(source)) return source[rewriteQuery](context)
+    const { sql, text } = Object(source)
+    if (typeof (sql ?? text) === 'string') {
+      throw invalidQuery(
+        'a plain object is no query; pass its text and arguments, or the builder itself as a QueryRewriter',
+      )
+    }
     throw invalidQuery(
       "a query is SQL text or a QueryRewriter; for a Kysely or Drizzle builder, import 'pgloom/kysely' or 'pgloom/drizzle' first",
     )
@@ -54,6 +66,7 @@ export class Call {
   readonly rowMode: 'object' | 'array'
   /** Whether it gets a named statement. */
   readonly named: boolean
+  readonly changesReading: boolean
   readonly #rewritten: RewrittenQuery
   readonly #schema: StandardSchema | undefined
 
@@ -63,7 +76,10 @@ export class Call {
     this.#rewritten = rewritten
     let types = context.types
     let rowMode: Call['rowMode'] = 'object'
-    let named = context.namesStatements && this.text.traits.preparable
+    const { sql, traits } = this.text
+    this.changesReading = mayChangeReading(sql, traits, this.args)
+    let named =
+      context.namesStatements && traits.preparable && !traits.readsClockAtParse && !this.changesReading
     if (options !== undefined && options !== null) {
       checkOptions(options, rewritten)
       if (options.types) types = resolveTypes(options.types, types)

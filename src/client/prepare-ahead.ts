@@ -25,7 +25,16 @@ export async function prepareAll(
   const dispatcher = Handle.dispatcherOf(connection)
   const { context, traceParent } = dispatcher
   const calls: Call[] = []
-  for (const source of statements) calls.push(new Call(context, await rewrite(source, undefined), undefined))
+  for (const source of statements) {
+    try {
+      calls.push(
+        new Call(context, await rewrite(source, undefined, { sql: undefined, prepareOnly: true }), undefined),
+      )
+    } catch (cause) {
+      const message = `statement ${calls.length + 1} cannot be prepared: ${cause instanceof Error ? cause.message : cause}`
+      throw new PgloomError('INVALID_QUERY', message, { cause })
+    }
+  }
   const distinct = new Set(calls.map(({ text }) => text.sql)).size
   if (distinct > context.statementCacheSize) {
     const message = `${distinct} statements do not fit in a cache of ${context.statementCacheSize}; raise statementCacheSize`

@@ -5,6 +5,7 @@ import type { Call } from './call.js'
 import { exchange, textRows } from './exchange.js'
 import type { Session } from './session.js'
 import { RowShape, type SessionTypes, Statement } from './statement.js'
+import type { StatementText } from './statement-text.js'
 
 /** Gets the position of the text that the server refused, and returns the error to throw. */
 type Blame = (error: unknown, index: number) => unknown
@@ -17,6 +18,10 @@ interface Draft {
 }
 
 const draft = (sql: string, name: string): Draft => ({ sql, name, parameterTypes: [], columns: [] })
+
+/** One text may be wanted both named and unnamed, and those are two statements. */
+type Key = StatementText | string
+const keyOf = ({ named, text }: Call): Key => (named ? text : text.sql)
 
 /** Describes `sql` as it is now, without the cache. */
 export async function describeAfresh(session: Session, sql: string): Promise<Statement> {
@@ -35,17 +40,21 @@ export async function prepare(
   blame: Blame = (error) => error,
 ): Promise<Statement[]> {
   const { schema, context, server } = session
-  const statements = new Map<string, Statement | undefined>()
-  for (const call of calls) statements.set(call.text.sql, schema.find(call))
+  if (schema.reading.inDoubt && calls.some(({ named }) => named))
+    schema.reading.learnPath(await searchPath(session), session.status !== 'idle')
+  const statements = new Map<Key, Statement | undefined>()
+  for (const call of calls) statements.set(keyOf(call), schema.find(call))
   let places = context.statementCacheSize
   for (const statement of statements.values()) if (statement?.name) places--
 
-  const drafts = new Map<string, Draft>()
-  for (const { text, named } of calls) {
-    if (statements.get(text.sql) || drafts.has(text.sql)) continue
-    drafts.set(text.sql, draft(text.sql, named && places-- > 0 ? schema.nextName() : ''))
+  const drafts = new Map<Key, Draft>()
+  for (const call of calls) {
+    const key = keyOf(call)
+    if (statements.get(key) || drafts.has(key)) continue
+    drafts.set(key, draft(call.text.sql, call.named && places-- > 0 ? schema.nextName() : ''))
   }
   if (drafts.size > 0) {
+    const keys = [...drafts.keys()]
     const list = [...drafts.values()]
     schema.cache(true).makeRoom(list.filter(({ name }) => name).length)
     const { tracer } = context
@@ -57,7 +66,7 @@ export async function prepare(
       for (const statement of await parseAndDescribe(session, list, (cause, at) =>
         blame(cause, position(at)),
       )) {
-        statements.set(statement.sql, statement)
+        statements.set(keys.shift()!, statement)
         // If the schema changed meanwhile, the statement serves this call only.
         if (statement.types === schema.types) schema.cache(statement.name !== '').add(statement)
         else if (statement.name) schema.unclosed.push(statement.name)
@@ -69,7 +78,7 @@ export async function prepare(
       if (traces) for (const trace of traces) tracer.prepareEnd?.(trace, { error, server })
     }
   }
-  return calls.map(({ text }) => statements.get(text.sql)!)
+  return calls.map((call) => statements.get(keyOf(call))!)
 }
 
 async function parseAndDescribe(session: Session, drafts: Draft[], blame: Blame): Promise<Statement[]> {
@@ -104,6 +113,17 @@ async function parseAndDescribe(session: Session, drafts: Draft[], blame: Blame)
   return drafts.map(({ name, sql, parameterTypes, columns }) => {
     return new Statement(name, sql, parameterTypes, new RowShape(columns, types, name !== ''), types)
   })
+}
+
+async function searchPath(session: Session): Promise<string> {
+  return (await textRows(session, 'show search_path'))[0]?.[0] ?? ''
+}
+
+/** To be called just before the call is written. */
+export function noteChangeOfReading(session: Session, call: Call): void {
+  if (call.changesReading && session.context.namesStatements) {
+    session.schema.reading.beforeChange(() => searchPath(session))
+  }
 }
 
 /** Looks types up on this same session, which alone can see those made in its open transaction. */

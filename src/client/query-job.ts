@@ -5,7 +5,7 @@ import { Call, type CallOptions, isPending, rewrite, traced } from './call.js'
 import { writeBareStatement } from './exchange.js'
 import { Interruption } from './interruption.js'
 import { type Dispatcher, Job } from './job.js'
-import { prepare } from './prepare.js'
+import { noteChangeOfReading, prepare } from './prepare.js'
 import type { QueryResult } from './queryable.js'
 import { type ResultListener, ResultReader, type Step } from './result-reader.js'
 import type { Session } from './session.js'
@@ -76,13 +76,14 @@ export class QueryJob extends Job implements ResultListener, Step {
 
   /**
    * Outside a transaction a stale statement runs again later, which only reads can do without changing
-   * the outcome. Inside one nothing runs again, so any statement may overlap.
+   * the outcome. Inside one nothing runs again, so writes may overlap too.
    */
   override mayOverlap(session: Session): boolean {
     const { block, call } = this
+    const { shareable, plainWrite } = call.text.traits
     const allowed = block
-      ? block.state === 'open' && call.named
-      : call.text.traits.shareable || this.pipelinesWrite
+      ? block.state === 'open' && call.named && (shareable || plainWrite)
+      : shareable || this.pipelinesWrite
     return allowed && this.isReadyToSend(session)
   }
 
@@ -110,6 +111,7 @@ export class QueryJob extends Job implements ResultListener, Step {
 
   #send(session: Session): void {
     const { call, statement, block } = this
+    noteChangeOfReading(session, call)
     const { writer } = session
     const start = writer.position
     const begins = block?.state === 'unsent'

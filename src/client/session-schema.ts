@@ -4,6 +4,7 @@ import { BodyReader, readRowDescription } from '../protocol/reply-readers.js'
 import { TypeCatalog } from '../types/type-catalog.js'
 import type { Call } from './call.js'
 import type { ClientContext } from './client-options.js'
+import { Reading } from './reading.js'
 import { RowShape, type SessionTypes, type Statement } from './statement.js'
 import { StatementCache } from './statement-cache.js'
 
@@ -21,6 +22,7 @@ export function provesStale(error: unknown): boolean {
 export class SessionSchema {
   /** Names of evicted statements. The next prepare closes them. */
   readonly unclosed: string[] = []
+  readonly reading: Reading
   readonly #context: ClientContext
   readonly #named: StatementCache
   readonly #unnamed: StatementCache
@@ -30,7 +32,7 @@ export class SessionSchema {
   #names = 0
   #types: SessionTypes
   #version: number
-  #uncommittedChange: 'here' | 'everywhere' | undefined
+  #uncommittedDdl = false
 
   constructor(context: ClientContext, settings: ReadonlyMap<string, string>) {
     this.#context = context
@@ -38,6 +40,7 @@ export class SessionSchema {
     this.#types = { catalog: new TypeCatalog(), settings }
     this.#named = new StatementCache(context.statementCacheSize, ({ name }) => this.unclosed.push(name))
     this.#unnamed = new StatementCache(context.statementCacheSize, () => {})
+    this.reading = new Reading(settings, (key) => this.#named.useReading(key))
   }
 
   get types(): SessionTypes {
@@ -51,7 +54,7 @@ export class SessionSchema {
   }
 
   find(call: Call): Statement | undefined {
-    return this.cache(call.named).get(call.text.sql)
+    return call.named && this.reading.inDoubt ? undefined : this.cache(call.named).get(call.text.sql)
   }
 
   nextName(): string {
@@ -84,20 +87,18 @@ export class SessionSchema {
       this.#named.clear()
       return
     }
-    // DROP stays local, since it is routine for temporary tables.
-    if (tag.startsWith('ALTER')) this.#uncommittedChange = 'everywhere'
-    else if (tag.startsWith('DROP')) this.#uncommittedChange ??= 'here'
-    else if (tag !== 'ROLLBACK') return
-    if (this.#uncommittedChange) this.#forget()
+    if (tag.startsWith('ALTER') || tag.startsWith('DROP')) this.#uncommittedDdl = true
+    else if (tag === 'ROLLBACK' || tag === 'COMMIT') this.reading.mayHaveReverted(false)
+    else return
+    if (this.#uncommittedDdl) this.#forget()
   }
 
   /** DDL has now become visible to the other connections, or has been undone. */
   transactionEnded(): void {
     this.#types.catalog.transactionEnded()
-    if (this.#uncommittedChange === undefined) return
-    if (this.#uncommittedChange === 'everywhere') this.#context.schemaVersion++
-    this.#uncommittedChange = undefined
-    this.#forget()
+    this.reading.mayHaveReverted(true)
+    if (this.#uncommittedDdl) this.#context.schemaVersion++
+    this.#uncommittedDdl = false
   }
 
   /**

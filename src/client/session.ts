@@ -193,6 +193,7 @@ export class Session implements WireReceiver {
     const name = body.cstring()
     const value = body.cstring()
     this.wire.parameters.set(name, value)
+    this.schema.reading.settingReported()
     if (name === 'client_encoding' && !/^(utf-?8|unicode)$/i.test(value)) {
       const message = `client_encoding was changed to ${value}, but pgloom reads and writes UTF8 only; leave it alone, and the server converts`
       this.destroy(new PgloomError('UNSUPPORTED_SETTING', message))

@@ -59,8 +59,8 @@ export class RowShape {
 
 /**
  * A statement that the server has described. A named one stays prepared there. An unnamed one is parsed
- * again for each run and its rows are read as text by the description that comes with them, because
- * behind a pooler each run may meet another server session.
+ * afresh for each run, which may meet another server session or another schema. So its arguments and rows
+ * travel as text, and the remembered types only say how to write an array, a Date or an object.
  */
 export class Statement {
   readonly name: string
@@ -78,7 +78,7 @@ export class Statement {
     this.shape = shape
     this.types = session
     this.#argumentWriters = new PerTypes((types) =>
-      createArgumentWriter(parameterTypes, { ...session, types }),
+      createArgumentWriter(parameterTypes, { ...session, types }, name !== ''),
     )
   }
 
@@ -89,7 +89,7 @@ export class Statement {
       const message = `the statement takes ${expected} argument${expected === 1 ? '' : 's'}; given: ${call.args.length}`
       throw new PgloomError('WRONG_ARGUMENT_COUNT', message)
     }
-    if (this.name === '') writeParse(writer, '', this.sql, this.parameterTypes)
+    if (this.name === '') writeParse(writer, '', this.sql, [])
     beginBind(writer, portal, this.name)
     this.#argumentWriters.get(call.types)(writer, call.args)
     endBind(writer, this.name === '' ? [] : this.shape.decoder(call).formats)

@@ -8,7 +8,7 @@ import { Enclosure } from './enclosure.js'
 import { command, exchange, writeWhole } from './exchange.js'
 import { Interruption } from './interruption.js'
 import type { Dispatcher, Job } from './job.js'
-import { prepare } from './prepare.js'
+import { noteChangeOfReading, prepare } from './prepare.js'
 import type { StreamOptions } from './queryable.js'
 import { ResultReader } from './result-reader.js'
 import type { Session } from './session.js'
@@ -157,6 +157,7 @@ class Portal {
     const fresh = session.schema.find(call) === undefined
     const [statement] = (await prepare(session, [call], job.traceParent)) as [Statement]
     job.stopIfInterrupted()
+    noteChangeOfReading(session, call)
     let beforeRun = true
     try {
       writeWhole(session, (writer) => statement.writeBind(writer, this.#name, call))

@@ -6,6 +6,8 @@ export const rewriteQuery: unique symbol = Symbol.for('pgloom.rewriteQuery')
 export interface RewriteContext {
   /** The text in `query(text, rewriter)`; undefined in `query(rewriter)`. */
   readonly sql: string | undefined
+  /** True in `prepareAll`, which uses the SQL and no arguments. */
+  readonly prepareOnly?: boolean
 }
 
 /** What `mapRows` learns of the statement. Both are undefined for a stream's chunk. */
@@ -16,17 +18,17 @@ export interface MapRowsContext {
 
 export interface RewrittenQuery<Row = unknown> {
   sql: string
-  args?: readonly unknown[]
+  args?: readonly unknown[] | undefined
   /** How to decode the rows that `mapRows` gets. These win over the pool's and the call's options. */
-  types?: TypeOptions
-  rowMode?: 'array' | 'object'
+  types?: TypeOptions | undefined
+  rowMode?: 'array' | 'object' | undefined
   /** Turns decoded rows into the caller's. Called once for a result, or once for each chunk of a stream. */
   // biome-ignore lint/suspicious/noExplicitAny: only the rewriter knows the shape of its own raw rows
-  mapRows?(rows: any[], context: MapRowsContext): Row[] | Promise<Row[]>
+  mapRows?: ((rows: any[], context: MapRowsContext) => Row[] | Promise<Row[]>) | undefined
   /** For tracing, such as `SELECT`. */
-  operation?: string
+  operation?: string | undefined
   /** For tracing. */
-  table?: string
+  table?: string | undefined
 }
 
 /**

@@ -16,11 +16,18 @@ export interface StatementTraits {
   readonly transactionControl: boolean
   /** Run outside a transaction, the text would leave one open. */
   readonly opensTransaction: boolean
+  /** A string may say `now`, `today` or the like, which the server turns into a time once, at Parse. */
+  readonly readsClockAtParse: boolean
+  /** Some statement may change a setting: SET, RESET, DISCARD, DO, or a call of `set_config`. */
+  readonly setsParameter: boolean
   /** Some statement is COPY FROM STDIN or COPY TO STDOUT. The first such decides. */
   readonly copy: 'in' | 'out' | undefined
 }
 
 const PREPARABLE = new Set(['select', 'insert', 'update', 'delete', 'merge', 'with', 'values', 'table'])
+
+const SETTERS = new Set(['set', 'reset', 'discard', 'do'])
+const CLOCK_WORD = /(?<![a-z])(now|today|tomorrow|yesterday)(?![a-z])/i
 
 /** Takes linear time and never throws. It keeps no cache: callers remember the answer with the text. */
 export function analyze(sql: string): StatementTraits {
@@ -28,6 +35,8 @@ export function analyze(sql: string): StatementTraits {
   let statementCount = 0
   let transactionControl = false
   let opensTransaction = false
+  let readsClockAtParse = false
+  let setsParameter = false
   let copy: StatementTraits['copy']
   for (const statement of splitStatements(tokenize(sql))) {
     if (statementCount++ === 0) first = statement
@@ -35,6 +44,8 @@ export function analyze(sql: string): StatementTraits {
     if (step) transactionControl = true
     if (step && step !== 'stay') opensTransaction = step === 'open'
     copy ??= copyDirection(statement)
+    readsClockAtParse ||= statement.some(({ kind, text }) => kind === 'string' && CLOCK_WORD.test(text))
+    setsParameter ||= SETTERS.has(wordOf(statement[0])) || statement.some(isSetConfig)
   }
   const preparable = statementCount === 1 && PREPARABLE.has(commandOf(first))
   const effect = preparable ? effectOf(first) : 'unknown'
@@ -45,9 +56,13 @@ export function analyze(sql: string): StatementTraits {
     preparable,
     transactionControl,
     opensTransaction,
+    readsClockAtParse,
+    setsParameter,
     copy,
   }
 }
+
+const isSetConfig = (token: Token) => wordOf(token) === 'set_config' || token.text === '"set_config"'
 
 function transactionStep(statement: readonly Token[]): 'open' | 'close' | 'stay' | undefined {
   switch (wordOf(statement[0])) {

@@ -13,7 +13,12 @@ export type ArgumentWriter = (writer: MessageWriter, args: readonly unknown[]) =
 const TEXT = 0
 const BINARY = 1
 
-export function createArgumentWriter(oids: readonly number[], context: TypeContext): ArgumentWriter {
+/** Without `binary`, values go as text where they can, so the server is free to infer other types than `oids`. */
+export function createArgumentWriter(
+  oids: readonly number[],
+  context: TypeContext,
+  binary = true,
+): ArgumentWriter {
   const codecs = oids.map((oid) => codecFor(oid, context))
   const typeNames = oids.map((oid) => context.catalog.typeName(oid))
   const count = oids.length
@@ -26,7 +31,7 @@ export function createArgumentWriter(oids: readonly number[], context: TypeConte
     let index = 0
     try {
       for (; index < count; index++) {
-        const format = writeArgument(writer, args[index], codecs[index]!)
+        const format = writeArgument(writer, args[index], codecs[index]!, binary)
         writer.buffer[formatsAt + index * 2] = 0
         writer.buffer[formatsAt + index * 2 + 1] = format
         if (writer.position - formatsAt > LARGEST_MESSAGE_BYTES) {
@@ -39,10 +44,13 @@ export function createArgumentWriter(oids: readonly number[], context: TypeConte
   }
 }
 
-function writeArgument(writer: MessageWriter, argument: unknown, codec: Codec): number {
+function writeArgument(writer: MessageWriter, argument: unknown, codec: Codec, binary: boolean): number {
   const value = unwrap(argument, codec)
   if (typeof value !== 'string') {
-    if (writeBinaryField(writer, value, codec)) return BINARY
+    const start = writer.position
+    // Tried even where text is wanted, since this is also where values are checked.
+    if (writeBinaryField(writer, value, codec) && (binary || needsBinary(value))) return BINARY
+    writer.position = start
     const bytes = bytesOf(value)
     // As on node-postgres, bytes are the binary format of whatever the type is.
     if (bytes && !codec.claims?.(value as object)) {
@@ -55,4 +63,13 @@ function writeArgument(writer: MessageWriter, argument: unknown, codec: Codec): 
   writeString(writer, text)
   writer.setInt32(start - 4, writer.position - start)
   return TEXT
+}
+
+/** Bytes, and NULL at any depth: in an array's text, `array_nulls = off` would make it a word. */
+function needsBinary(value: unknown): boolean {
+  return bytesOf(value) !== undefined || hasNull(value)
+}
+
+function hasNull(value: unknown): boolean {
+  return value === null || value === undefined || (Array.isArray(value) && value.findIndex(hasNull) >= 0)
 }

@@ -1,4 +1,4 @@
-import { discard, prepareAll, prepareFromTable, sql } from 'pgloom'
+import { discard, prepareAll, prepareFromTable, rewriteQuery, sql } from 'pgloom'
 import { describe, expect, test } from 'vitest'
 import { testDatabase } from '../support/database.js'
 import { failureOf, messageLog, testConnection, testPool } from '../support/handles.js'
@@ -32,6 +32,13 @@ describe('prepareAll', () => {
       message: expect.stringContaining('statement 2: select nope from book'),
     })
     expect((await connection.query('select from pg_prepared_statements')).rowCount).toBe(1)
+  })
+
+  test('names a statement whose rewriter throws', async () => {
+    const broken = { [rewriteQuery]: () => JSON.parse('{') }
+    await expect(prepareAll(await testConnection(url), ['select 1', broken])).rejects.toThrow(
+      /statement 2 .*JSON/,
+    )
   })
 
   test('refuses more statements than the cache holds', async () => {

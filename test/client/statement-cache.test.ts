@@ -125,6 +125,90 @@ test("a transaction's own DDL, and its rollback, leave no statement stale", asyn
   expect(await pool.transaction(read)).toEqual({ id: 1, code: 7 })
 })
 
+test('DROP and CREATE through the pool leave none of its connections stale', async () => {
+  const pool = testPool(url, { max: 2 })
+  const [migrator, other] = await Promise.all([pool.acquire(), pool.acquire()])
+  const insert = () =>
+    other.transaction((tx) => tx.queryOne('insert into item (code) values ($1) returning code', ['007']))
+  expect(await insert()).toEqual({ code: 7 })
+  await migrator.script('drop table item; create table item (code text)')
+  expect(await insert()).toEqual({ code: '007' })
+  migrator.release()
+  other.release()
+})
+
+test.each([
+  ['date', 'timestamptz', new Date('2020-01-01T12:34:56Z')],
+  ['int', 'text', '007'],
+  ['real', 'float8', 0.123456789012],
+])(
+  'an unnamed statement follows a column that another client alters from %s to %s',
+  async (before, after, value) => {
+    await admin(`alter table item add value ${before}`)
+    const connection = await testConnection(url)
+    const insert = () =>
+      connection.queryOne('insert into item (value) values ($1) returning value', [value], { prepare: false })
+    expect(await insert()).not.toEqual({ value })
+    await admin(`alter table item alter value type ${after}`)
+    expect(await insert()).toEqual({ value })
+  },
+)
+
+test("'now' in a string is the time of each run", async () => {
+  const connection = await testConnection(url)
+  const sql = "select 'now'::timestamptz = now() as same"
+  expect([await connection.queryOne(sql), await connection.queryOne(sql)]).toEqual([
+    { same: true },
+    { same: true },
+  ])
+})
+
+test('a literal is read in the time zone of each run', async () => {
+  const connection = await testConnection(url, { options: '-c timezone=UTC' })
+  const sql = "select '2020-01-02'::timestamptz as at"
+  const [utc, tokyo] = [{ at: new Date('2020-01-02T00:00Z') }, { at: new Date('2020-01-01T15:00Z') }]
+  expect(await connection.queryOne(sql)).toEqual(utc)
+  const inTokyo = (tx) =>
+    Promise.all([tx.query("select set_config('timezone', $1, true)", ['Asia/Tokyo']), tx.queryOne(sql)])
+  for (const _ of ['cold', 'warm']) {
+    expect((await connection.transaction(inTokyo))[1]).toEqual(tokyo)
+    expect((await connection.batch(["set local time zone 'Asia/Tokyo'", sql]))[1].rows).toEqual([tokyo])
+    expect(await connection.queryOne(sql)).toEqual(utc)
+  }
+})
+
+describe.each(['cached', 'unnamed'])('with a schema for each tenant and %s statements', (statements) => {
+  const insert =
+    'insert into felt values ($1) returning mood, tableoid::regclass::oid = $2::regclass::oid as right'
+  const ways = {
+    'SET LOCAL': (db, tenant, run) =>
+      db.transaction((tx) => tx.query(`set local search_path to ${tenant}`).then(() => run(tx))),
+    set_config: (db, tenant, run) =>
+      db.transaction((tx) =>
+        tx.query('select set_config($1, $2, true)', ['search_path', tenant]).then(() => run(tx)),
+      ),
+    SET: (db, tenant, run) =>
+      db
+        .query(`set search_path to ${tenant}`)
+        .then(() => db.transaction(run))
+        .finally(() => db.query('reset search_path')),
+  }
+
+  test.each(Object.entries(ways))('one text serves every tenant that %s chooses', async (_, asTenant) => {
+    for (const schema of ['a', 'b', 'home']) {
+      await admin(`drop schema if exists ${schema} cascade; create schema ${schema};
+        create type ${schema}.mood as enum ('${schema}'); create table ${schema}.felt (mood ${schema}.mood)`)
+    }
+    const connection = await testConnection(url, { statements, options: '-c search_path=home' })
+    const feel = (tenant) => (tx) => tx.queryOne(insert, [tenant, `${tenant}.felt`])
+    for (const tenant of ['a', 'b', 'a', 'b']) {
+      expect(await connection.transaction(feel('home'))).toEqual({ mood: 'home', right: true })
+      expect(await asTenant(connection, tenant, feel(tenant))).toEqual({ mood: tenant, right: true })
+    }
+    expect(await prepared(connection)).toHaveLength(statements === 'cached' ? 3 : 0)
+  })
+})
+
 test('a statement that fails while it runs is not run again', async () => {
   const connection = await testConnection(url)
   await connection.query('create temp sequence runs')

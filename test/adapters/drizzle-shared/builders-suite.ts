@@ -8,7 +8,7 @@ import { drizzle as drizzleOnPg } from 'drizzle-orm/node-postgres'
 import { QueryBuilder } from 'drizzle-orm/pg-core'
 import { drizzle as drizzleOnProxy } from 'drizzle-orm/pg-proxy'
 import pg from 'pg'
-import { createPool, DatabaseError, isQueryRewriter, rewriteQuery } from 'pgloom'
+import { createPool, DatabaseError, isQueryRewriter, prepareAll, rewriteQuery } from 'pgloom'
 import { afterAll, beforeEach, describe, expect, test } from 'vitest'
 import { z } from 'zod'
 import { author, book, libraryDatabase, review } from './library.js'
@@ -39,6 +39,18 @@ export async function buildersSuite({ drizzle, config, packageName, baseClasses 
   const onPg = drizzleOnPg({ client: pgPool, ...config })
 
   describe('builders as queries', () => {
+    test('prepareAll takes a builder whose placeholders have no values', async () => {
+      const byId = db
+        .select()
+        .from(author)
+        .where(eq(author.id, sql.placeholder('id')))
+      const { rowCount } = await pool.withConnection(async (connection) => {
+        await prepareAll(connection, [byId])
+        return connection.query('select from pg_prepared_statements where statement = $1', [byId.toSQL().sql])
+      })
+      expect(rowCount).toBe(1)
+    })
+
     for (const [name, build] of Object.entries(builderCases)) {
       test(`${name} gives its own rows in query, batch and stream, whichever database built it`, async () => {
         const own = await build(onPg)

@@ -32,7 +32,7 @@ function tracing(options = {}, address = url) {
   const tracerProvider = new BasicTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] })
   const pool = openPool(address, { max: 2, tracer: otelTracer({ tracerProvider, ...options }) })
   const all = () => exporter.getFinishedSpans()
-  const spans = () => all().filter(({ name }) => name !== 'connect')
+  const spans = all
   const within = (name, run) =>
     tracerProvider.getTracer('app').startActiveSpan(name, async (span) => {
       try {
@@ -129,7 +129,7 @@ describe('attributes', () => {
 
   test('the server is the host that answered, not the first that was tried', async () => {
     const address = url.replace(`@${hostname}:${port}`, `@%2Fno%2Fsuch%2Ffolder:${port},${hostname}:${port}`)
-    const { pool, all } = tracing({}, address)
+    const { pool, all } = tracing({ connectSpans: true }, address)
     await pool.query('select 1')
     expect(all()).toMatchObject([
       { name: 'connect', attributes: SERVER },
@@ -206,7 +206,7 @@ describe('failures and values', () => {
   })
 
   test('a failed connect says why', async () => {
-    const { pool, all } = tracing({}, `${url}_missing`)
+    const { pool, all } = tracing({ connectSpans: true }, `${url}_missing`)
     await expect(pool.query('select 1')).rejects.toThrow()
     expect(all()[0]).toMatchObject({
       name: 'connect',
@@ -275,7 +275,7 @@ test('prepare and acquire spans are opt-in, and children of the call that needed
 })
 
 test('a connect span is under the active span, unless that has ended', async () => {
-  const { pool, within, all, path } = tracing()
+  const { pool, within, all, path } = tracing({ connectSpans: true })
   const stale = await within('request', async () => {
     await pool.query('select 1')
     return context.active()
