@@ -24,7 +24,7 @@ export function exchange(
 ): Promise<void> {
   return new Promise((resolve, reject) => {
     writeWhole(session, write)
-    const startedAt = performance.now()
+
     let failure: Error | undefined
     session.send({
       message,
@@ -32,9 +32,8 @@ export function exchange(
         failure ??= error
       },
       ended() {
-        if (failure) return reject(failure)
-        session.roundTripMs = Math.min(session.roundTripMs, performance.now() - startedAt)
-        resolve()
+        if (failure) reject(failure)
+        else resolve()
       },
     })
   })

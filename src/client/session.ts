@@ -18,6 +18,9 @@ export interface Exchange {
   ended(): void
 }
 
+/** With a round trip this short, requests in flight are waiting in the server and not on the network. */
+const NEAR_MS = 0.2
+
 export type TransactionStatus = 'idle' | 'transaction' | 'failed'
 
 /** One server session. It moves bytes, and hands replies to exchanges first in, first out. */
@@ -46,6 +49,10 @@ export class Session implements WireReceiver {
   onNotification: ((channel: string, payload: string) => void) | undefined
   readonly #exchanges = new Fifo<Exchange>()
   #flushDue = false
+  /** How many of the exchanges have not been flushed. */
+  #unsent = 0
+  /** When the first exchange went out, if nothing was ahead of it. */
+  #timedFrom = -Infinity
   #cause: Error | undefined
   #markGone!: () => void
 
@@ -94,10 +101,19 @@ export class Session implements WireReceiver {
       return
     }
     this.#exchanges.push(exchange)
-    if (!this.#flushDue) {
-      this.#flushDue = true
-      process.nextTick(Session.#flushIfDue, this)
-    }
+    this.#unsent++
+    this.#considerFlush()
+  }
+
+  /**
+   * While a near server has more to do than there is to send, new requests would only wait in its socket.
+   * They gather here instead, which spares both sides most of their system calls.
+   */
+  #considerFlush(): void {
+    const backlog = this.#exchanges.size - this.#unsent
+    if (this.#flushDue || (backlog > this.#unsent && this.roundTripMs < NEAR_MS)) return
+    this.#flushDue = true
+    process.nextTick(Session.#flushIfDue, this)
   }
 
   static #flushIfDue(session: Session): void {
@@ -106,7 +122,9 @@ export class Session implements WireReceiver {
 
   /** Sends now. False asks the caller to await `wire.drained()` before more. */
   flush(): boolean {
+    if (this.#unsent > 0 && this.#unsent === this.#exchanges.size) this.#timedFrom = performance.now()
     this.#flushDue = false
+    this.#unsent = 0
     if (this.state === 'closed') {
       this.writer.position = 0
       return true
@@ -172,10 +190,15 @@ export class Session implements WireReceiver {
   }
 
   #readyForQuery(status: number): void {
+    if (this.#timedFrom !== -Infinity) {
+      this.roundTripMs = Math.min(this.roundTripMs, performance.now() - this.#timedFrom)
+      this.#timedFrom = -Infinity
+    }
     this.status = status === 0x49 ? 'idle' : status === 0x54 ? 'transaction' : 'failed'
     if (this.status !== 'failed') this.abortedBy = undefined
     if (this.status === 'idle') this.schema.transactionEnded()
     this.#exchanges.shift()!.ended()
+    if (this.#unsent > 0) this.#considerFlush()
   }
 
   #serverError(notice: Notice): void {

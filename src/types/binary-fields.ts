@@ -2,6 +2,8 @@
 import { isUtf8 } from 'node:buffer'
 import type { MessageWriter } from '../protocol/message-writer.js'
 
+import { asciiReaders, SHORT_BYTES } from './short-ascii.js'
+
 export const TWO_TO_32 = 0x1_0000_0000
 
 const scratch = new DataView(new ArrayBuffer(8))
@@ -41,22 +43,12 @@ export function writeBigInt64(writer: MessageWriter, value: bigint): void {
   writer.int32(scratch.getInt32(0)).int32(scratch.getInt32(4))
 }
 
-const SHORT_BYTES = 32
-const unitsByLength = Array.from({ length: SHORT_BYTES + 1 }, (_, length) => Array.from({ length }, () => 0))
-
-/** Short ASCII text is built here from a reused array: one allocation, and no call into C++. */
 export function readString(buffer: Buffer, start: number, end: number): string {
-  const length = end - start
-  if (length <= SHORT_BYTES) {
-    const units = unitsByLength[length]!
-    let bits = 0
-    for (let index = 0; index < length; index++) {
-      const byte = buffer[start + index]!
-      units[index] = byte
-      bits |= byte
-    }
-    if (bits < 0x80) return String.fromCharCode.apply(null, units)
-  }
+  const short = end - start <= SHORT_BYTES ? asciiReaders[end - start]!(buffer, start) : undefined
+  return short ?? readUtf8(buffer, start, end)
+}
+
+function readUtf8(buffer: Buffer, start: number, end: number): string {
   const text = buffer.toString(undefined, start, end)
   // The server does not report an encoding that is changed and changed back within one round trip.
   if (text.includes('\ufffd') && !isUtf8(buffer.subarray(start, end))) {

@@ -2,6 +2,7 @@
 // whole, and a call site for each column, into which it can inline that column's reader.
 import { boolCodec } from './bool-codec.js'
 import type { Reader } from './codec.js'
+import { generateCode } from './generate-code.js'
 import { int4Codec } from './integer-codecs.js'
 
 export type DecodeRow = (buffer: Buffer, start: number, end?: number) => unknown
@@ -28,21 +29,15 @@ const inlined = new Map<Reader | undefined, { length: number; value: string }>([
 const MOST_CACHED_COLUMNS = 8192
 const factories = new Map<string, { factory: Factory; weight: number }>()
 let cachedColumns = 0
-let forbidden = false
 
 /** Gives undefined where the runtime forbids code generation. */
 export function compileRow(plan: RowPlan): DecodeRow | undefined {
-  if (forbidden) return undefined
   const key = JSON.stringify([plan.names, plan.readers.map(readerKey)])
   let cached = factories.get(key)
   if (!cached) {
-    try {
-      cached = { factory: new Function('plan', rowSource(plan)) as Factory, weight: plan.readers.length + 4 }
-    } catch (error) {
-      if ((error as Error).name !== 'EvalError') throw error
-      forbidden = true
-      return undefined
-    }
+    const factory = generateCode<RowPlan, DecodeRow>('plan', rowSource(plan))
+    if (!factory) return undefined
+    cached = { factory, weight: plan.readers.length + 4 }
     factories.set(key, cached)
     cachedColumns += cached.weight
     for (const [oldest, { weight }] of factories) {

@@ -3,25 +3,29 @@ import { expectBytes } from './binary-fields.js'
 import { type Codec, keepText } from './codec.js'
 
 const HYPHEN = 0x2d
-const HEX_UNITS = Uint8Array.from(Buffer.from('0123456789abcdef'))
+/** Each byte's first and second hexadecimal digit. */
+const HIGH = Uint8Array.from({ length: 256 }, (_, byte) => (byte >> 4).toString(16).charCodeAt(0))
+const LOW = Uint8Array.from({ length: 256 }, (_, byte) => (byte & 15).toString(16).charCodeAt(0))
 /** Where each of the 16 bytes is in the text. */
 const PLACES = Uint8Array.of(0, 2, 4, 6, 9, 11, 14, 16, 19, 21, 24, 26, 28, 30, 32, 34)
 const HEX_VALUES = Int8Array.from({ length: 128 }, (_, unit) =>
   '0123456789abcdef'.indexOf(String.fromCharCode(unit).toLowerCase()),
 )
 
-const units = Array.from({ length: 36 }, () => HYPHEN)
-
-/** One flat string from a reused array. Joining pieces would leave a tree of twenty strings. */
-function read(buffer: Buffer, start: number, end: number): string {
-  expectBytes(end - start, 16)
-  for (let index = 0; index < 16; index++) {
-    const byte = buffer[start + index]!
-    const place = PLACES[index]!
-    units[place] = HEX_UNITS[byte >> 4]!
-    units[place + 1] = HEX_UNITS[byte & 15]!
-  }
-  return String.fromCharCode.apply(null, units)
+/** One flat string from one call. Joining pieces would leave a tree of twenty strings. */
+function read(buffer: Buffer, at: number, end: number): string {
+  expectBytes(end - at, 16)
+  // biome-ignore format: two bytes a line
+  return String.fromCharCode(
+    HIGH[buffer[at + 0]!]!, LOW[buffer[at + 0]!]!, HIGH[buffer[at + 1]!]!, LOW[buffer[at + 1]!]!,
+    HIGH[buffer[at + 2]!]!, LOW[buffer[at + 2]!]!, HIGH[buffer[at + 3]!]!, LOW[buffer[at + 3]!]!, HYPHEN,
+    HIGH[buffer[at + 4]!]!, LOW[buffer[at + 4]!]!, HIGH[buffer[at + 5]!]!, LOW[buffer[at + 5]!]!, HYPHEN,
+    HIGH[buffer[at + 6]!]!, LOW[buffer[at + 6]!]!, HIGH[buffer[at + 7]!]!, LOW[buffer[at + 7]!]!, HYPHEN,
+    HIGH[buffer[at + 8]!]!, LOW[buffer[at + 8]!]!, HIGH[buffer[at + 9]!]!, LOW[buffer[at + 9]!]!, HYPHEN,
+    HIGH[buffer[at + 10]!]!, LOW[buffer[at + 10]!]!, HIGH[buffer[at + 11]!]!, LOW[buffer[at + 11]!]!,
+    HIGH[buffer[at + 12]!]!, LOW[buffer[at + 12]!]!, HIGH[buffer[at + 13]!]!, LOW[buffer[at + 13]!]!,
+    HIGH[buffer[at + 14]!]!, LOW[buffer[at + 14]!]!, HIGH[buffer[at + 15]!]!, LOW[buffer[at + 15]!]!,
+  )
 }
 
 export const uuidCodec: Codec = {

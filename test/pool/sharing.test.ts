@@ -85,6 +85,27 @@ test('pipelined reads go out in one write, and each caller gets its own rows or 
   expect(mixed.map(({ value, reason }) => value?.n ?? reason.code)).toEqual([1000, '22012', 100])
 })
 
+test.each([
+  ['gather while a near server has a backlog', 0, 5],
+  ['go out at once to a far server', 1, 6],
+])('further reads %s', async (_, roundTripMs, expected) => {
+  const clock = stopClock()
+  const proxy = await startProxy(url)
+  proxy.onSend = () => {
+    clock.ms += roundTripMs
+  }
+  const { wireTrace, sent } = messageLog()
+  const pool = testPool(proxy.url, { max: 1, wireTrace })
+  await pool.query(read, [1])
+  sent()
+  const backlog = times(5, () => pool.queryOne(read, [1]))
+  await new Promise(process.nextTick)
+  const late = pool.queryOne(read, [1])
+  await new Promise(process.nextTick)
+  expect(sent().filter((name) => name === 'Sync')).toHaveLength(expected)
+  expect([...(await backlog), await late]).toEqual(new Array(6).fill({ balance: 0 }))
+})
+
 test('an idle connection comes before a shared one', async () => {
   stopClock()
   const pool = testPool(url, { min: 3, max: 3 })
