@@ -3,16 +3,17 @@ import { writeDescribe, writeExecute, writeSync } from '../protocol/query-writer
 import type { RewrittenQuery } from '../sql/query-rewriter.js'
 import { Call, type CallOptions, isPending, rewrite, traced } from './call.js'
 import { invalidOption } from './client-options.js'
-import { command, writeBareBind, writeBareStatement, writeWhole } from './exchange.js'
+import { writeBareBind, writeBareStatement, writeWhole } from './exchange.js'
 import { locate } from './failures.js'
 import { Interruption } from './interruption.js'
 import { type Dispatcher, type Job, Task } from './job.js'
 import { noteChangeOfReading, prepare } from './prepare.js'
 import type { BatchItem, QueryOptions, QueryResult } from './queryable.js'
+import { isStructured } from './reading.js'
 import { ResultReader, type Step } from './result-reader.js'
 import type { Session } from './session.js'
 import { provesStale } from './session-schema.js'
-import { rollBack } from './transaction-block.js'
+import { abortTransaction, rollBack } from './transaction-block.js'
 
 export async function runBatch(dispatcher: Dispatcher, items: readonly BatchItem[], options?: QueryOptions) {
   const { context, traceParent: parent } = dispatcher
@@ -141,7 +142,7 @@ class Batch {
     } catch (error) {
       if (outside) await rollBack(session, 'rollback')
       // Earlier stages stand in the caller's transaction, which must not be able to commit them.
-      else if (this.results.length > 0 && session.status === 'transaction') await abortTransaction(session)
+      else if (this.results.length > 0) await abortTransaction(session)
       throw error
     }
   }
@@ -149,10 +150,14 @@ class Batch {
   /** An item that has yet to be described may depend on DDL before it, which then has to run first. */
   #stageEnd(session: Session, start: number): number {
     let afterUtility = false
+    let afterChangeOfReading = false
     for (let index = start; index < this.calls.length; index++) {
       const call = this.calls[index]!
       if (afterUtility && !call.bare && !session.schema.find(call)) return index
+      // How an array or an object is written depends on its parameter's type.
+      if (afterChangeOfReading && call.args.some(isStructured)) return index
       afterUtility ||= isUtility(call)
+      afterChangeOfReading ||= call.changesReading
     }
     return this.calls.length
   }
@@ -210,8 +215,4 @@ class Batch {
 /** Whether it may change what later items mean. */
 function isUtility(call: Call): boolean {
   return !call.text.traits.preparable || call.changesReading
-}
-
-function abortTransaction(session: Session): Promise<void> {
-  return command(session, 'select "a batch failed part-way"').catch(() => {})
 }

@@ -35,10 +35,10 @@ export class CopyCall {
       const enclosure = await Enclosure.open(this.#dispatcher, 'copy', trace, this.interruption)
       this.enclosure = enclosure
       const count = await enclosure.run(transfer).catch(async (cause) => {
-        await enclosure.close({ error: cause })
+        await enclosure.close({ error: cause }, { mayWrite: true })
         throw cause
       })
-      await enclosure.close(undefined)
+      await enclosure.close(undefined, { mayWrite: true })
       rowCount = count
       return count
     } catch (cause) {

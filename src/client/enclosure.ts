@@ -5,7 +5,13 @@ import { type Dispatcher, type Job, Task } from './job.js'
 import { Claim, type Scope } from './scope.js'
 import type { Session } from './session.js'
 import { OpenTransaction } from './transaction.js'
-import { TransactionBlock } from './transaction-block.js'
+import { abortTransaction, TransactionBlock } from './transaction-block.js'
+
+interface Closing {
+  mayWrite: boolean
+  /** Frees what the call would leave behind in the caller's transaction. */
+  tidy?: ((session: Session) => Promise<void>) | undefined
+}
 
 /**
  * The session and the transaction around a stream or a COPY: the caller's transaction if there is one, or
@@ -16,6 +22,7 @@ export class Enclosure {
   readonly #transaction: OpenTransaction | undefined
   readonly #trace: unknown
   readonly #interruption: Interruption
+  #hasStarted = false
   #hasRun = false
 
   static async open(dispatcher: Dispatcher, purpose: 'stream' | 'copy', trace: unknown, stop: Interruption) {
@@ -47,32 +54,41 @@ export class Enclosure {
   }
 
   async run<Value>(step: (session: Session, job: Job) => Promise<Value>): Promise<Value> {
-    const value = await this.#continue(
-      new Task<Value>(this.#trace, step).submitTo(this.#scope, this.#interruption),
-    )
+    const task = new Task<Value>(this.#trace, (session, job) => {
+      this.#hasStarted = true
+      return step(session, job)
+    })
+    const value = await this.#continue(task.submitTo(this.#scope, this.#interruption))
     this.#hasRun = true
     return value
   }
 
-  /** Commits, or rolls back after a failure. `tidy` runs first, but only in the caller's transaction. */
-  async close(
-    failure: { error: unknown } | undefined,
-    tidy?: (session: Session) => Promise<void>,
-  ): Promise<void> {
-    const { session } = this
+  /**
+   * Commits, or rolls back after a failure. In the caller's transaction the outcome is the caller's, but if
+   * the call `mayWrite` and is cut short, that transaction is aborted as it would be by a cancel.
+   */
+  async close(failure: { error: unknown } | undefined, { mayWrite, tidy }: Closing): Promise<void> {
+    const { session, ownsTransaction } = this
+    const interruption = this.#interruption
+    if (!ownsTransaction) {
+      const cutShort =
+        failure?.error instanceof PgloomError && /^QUERY_(ABORTED|TIMEOUT)$/.test(failure.error.code)
+      const last = mayWrite && cutShort && this.#hasStarted ? abortTransaction : tidy
+      // Not awaited, since it may be behind the caller's own statements. If it cannot run, the transaction is over.
+      if (last) new Task(this.#trace, last).submitTo(this.#scope).catch(() => {})
+    }
+    const transaction = this.#transaction
+    if (!transaction) return
     // An interrupted caller must not be left waiting on a server that has gone silent.
     const giveUp = () =>
       session.destroy(new PgloomError('CANCEL_FAILED', 'the server did not answer after a cancel'))
     let deadline: NodeJS.Timeout | undefined
-    const stopWatching = this.#interruption.watch(() => {
+    const stopWatching = interruption.watch(() => {
       deadline = setTimeout(giveUp, session.context.cancelTimeoutMs)
     })
     try {
-      // If this cannot run, what it would tidy has gone with the transaction.
-      if (tidy && !this.ownsTransaction)
-        await new Task(this.#trace, tidy).submitTo(this.#scope).catch(() => {})
-      if (failure) await this.#transaction?.rollback(failure.error)
-      else await this.#continue(this.#transaction?.commit(this.#interruption))
+      if (failure) await transaction.rollback(failure.error)
+      else await this.#continue(transaction.commit(ownsTransaction ? interruption : undefined))
     } finally {
       stopWatching()
       clearTimeout(deadline)
@@ -80,7 +96,7 @@ export class Enclosure {
   }
 
   /** A step that was never sent is still part of a call that was. */
-  async #continue<Value>(step: Promise<Value> | Value): Promise<Value> {
+  async #continue<Value>(step: Promise<Value>): Promise<Value> {
     try {
       return await step
     } catch (error) {

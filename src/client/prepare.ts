@@ -40,7 +40,7 @@ export async function prepare(
   blame: Blame = (error) => error,
 ): Promise<Statement[]> {
   const { schema, context, server } = session
-  if (schema.reading.inDoubt && calls.some(({ named }) => named))
+  if (schema.reading.inDoubt && calls.some((call) => !call.changesReading))
     schema.reading.learnPath(await searchPath(session), session.status !== 'idle')
   const statements = new Map<Key, Statement | undefined>()
   for (const call of calls) statements.set(keyOf(call), schema.find(call))
@@ -121,9 +121,7 @@ async function searchPath(session: Session): Promise<string> {
 
 /** To be called just before the call is written. */
 export function noteChangeOfReading(session: Session, call: Call): void {
-  if (call.changesReading && session.context.namesStatements) {
-    session.schema.reading.beforeChange(() => searchPath(session))
-  }
+  if (call.changesReading) session.schema.reading.beforeChange(() => searchPath(session))
 }
 
 /** Looks types up on this same session, which alone can see those made in its open transaction. */

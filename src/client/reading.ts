@@ -4,10 +4,17 @@ import type { StatementTraits } from '../sql/statement-traits.js'
 const SETTINGS = ['search_path', 'TimeZone', 'DateStyle', 'IntervalStyle', 'standard_conforming_strings']
 const MENTION = /search_path|time\s*zone|datestyle|intervalstyle|standard_conforming|\b(schema|all)\b/i
 
+const COMPUTED_NAME = /set_config"?\s*\((?!\s*('[\w.]*'|\$\d+)\s*,)/i
+
 /** Whether a call may change how later statements are read. It errs towards true. */
 export function mayChangeReading(sql: string, traits: StatementTraits, args: readonly unknown[]): boolean {
   if (!traits.setsParameter) return false
-  return MENTION.test(sql) || args.some((arg) => typeof arg === 'string' && MENTION.test(arg))
+  if (MENTION.test(sql) || COMPUTED_NAME.test(sql)) return true
+  return args.some((arg) => (typeof arg === 'string' ? MENTION.test(arg) : isStructured(arg)))
+}
+
+export function isStructured(arg: unknown): boolean {
+  return typeof arg === 'object' && arg !== null && !(arg instanceof Date)
 }
 
 /**
@@ -17,7 +24,7 @@ export function mayChangeReading(sql: string, traits: StatementTraits, args: rea
  * is asked after a call that may have changed it.
  */
 export class Reading {
-  /** Whether `search_path` must be asked for before a named statement is used. */
+  /** Whether `search_path` must be asked for before a cached statement is used. */
   inDoubt = false
   readonly #settings: ReadonlyMap<string, string>
   readonly #onChange: (key: string) => void

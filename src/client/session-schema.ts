@@ -40,7 +40,10 @@ export class SessionSchema {
     this.#types = { catalog: new TypeCatalog(), settings }
     this.#named = new StatementCache(context.statementCacheSize, ({ name }) => this.unclosed.push(name))
     this.#unnamed = new StatementCache(context.statementCacheSize, () => {})
-    this.reading = new Reading(settings, (key) => this.#named.useReading(key))
+    this.reading = new Reading(settings, (key) => {
+      this.#named.useReading(key)
+      this.#unnamed.useReading(key)
+    })
   }
 
   get types(): SessionTypes {
@@ -54,7 +57,9 @@ export class SessionSchema {
   }
 
   find(call: Call): Statement | undefined {
-    return call.named && this.reading.inDoubt ? undefined : this.cache(call.named).get(call.text.sql)
+    return this.reading.inDoubt && !call.changesReading
+      ? undefined
+      : this.cache(call.named).get(call.text.sql)
   }
 
   nextName(): string {

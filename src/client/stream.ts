@@ -57,6 +57,11 @@ export async function* streamRows(
     return ending
   }
 
+  const abandon = (stop: Interruption) => {
+    if (!portal?.readsOnly) unheard = { error: stop.error() }
+    return end({ error: stop.error() })
+  }
+
   try {
     let rewritten: RewrittenQuery | undefined
     try {
@@ -87,11 +92,7 @@ export async function* streamRows(
       const rows = isPending(presented) ? await stop.race(presented) : presented
       rowsGiven += rows.length
       // The consumer may never ask again, so an abort frees the connection without waiting for it.
-      const stopWatching = stop.watch(() => {
-        if (ending) return
-        end({ error: stop.error() }).catch(() => {})
-        if (!portal?.readsOnly) unheard = { error: stop.error() }
-      })
+      const stopWatching = stop.watch(() => void (ending || abandon(stop).catch(() => {})))
       for (let index = 0; index < rows.length && !stop.fired; index++, session.callerSteps++)
         yield rows[index]
       stopWatching()
@@ -102,7 +103,8 @@ export async function* streamRows(
     await end({ error })
     throw error
   } finally {
-    if (interruption?.fired && portal?.readsOnly) await end({ error: interruption.error() })
+    // Left just after an abort, before the watcher above has run.
+    if (interruption?.fired && !ending) await abandon(interruption)
     await end(undefined)
     if (unheard) await Promise.reject(unheard.error)
   }
@@ -149,7 +151,7 @@ class Portal {
         writeClose(writer, 'portal', this.#name)
         writeSync(writer)
       })
-    return this.enclosure.close(failure, this.#statement && closePortal)
+    return this.enclosure.close(failure, { mayWrite: !this.readsOnly, tidy: this.#statement && closePortal })
   }
 
   async #open(session: Session, job: Job, size: number, mayRetry: boolean): Promise<ResultReader> {

@@ -3,7 +3,7 @@ import { choice } from './client-options.js'
 import { command } from './exchange.js'
 import { copyOfError } from './failures.js'
 import type { Job } from './job.js'
-import type { BeginOptions } from './queryable.js'
+import type { BeginOptions, CancelOptions } from './queryable.js'
 import type { Session } from './session.js'
 
 const ISOLATION_LEVELS: NonNullable<BeginOptions['isolation']>[] = [
@@ -27,7 +27,13 @@ export class TransactionBlock {
   #refusal: unknown
 
   constructor(options: BeginOptions, mayJoin = false) {
-    const { isolation, readOnly, deferrable } = options
+    const { isolation, readOnly, deferrable, signal, timeoutMs } = options as BeginOptions & CancelOptions
+    if (signal !== undefined || timeoutMs !== undefined) {
+      throw new PgloomError(
+        'INVALID_OPTION',
+        'a transaction takes no signal or timeoutMs; give them to its statements',
+      )
+    }
     let sql = 'begin'
     if (isolation !== undefined) sql += ` isolation level ${choice('isolation', isolation, ISOLATION_LEVELS)}`
     if (readOnly !== undefined) sql += readOnly ? ' read only' : ' read write'
@@ -111,4 +117,10 @@ export async function rollBack(session: Session, sql: string): Promise<void> {
   if (session.status === 'idle') return
   session.schema.commandCompleted('ROLLBACK')
   await command(session, sql).catch((error) => session.destroy(error))
+}
+
+/** Makes the caller's transaction unable to commit a call that was reported as failed. Never rejects. */
+export async function abortTransaction(session: Session): Promise<void> {
+  if (session.status !== 'transaction') return
+  await command(session, `select 'pgloom: a call failed part-way'::pg_catalog.int4`).catch(() => {})
 }

@@ -146,7 +146,10 @@ export class Listeners {
     this.#session = session
     this.#channels = new Set()
     session.onNotification = (channel, payload) => {
-      for (const each of this.#subscriptions.get(channel) ?? []) notify(each, () => each.handler(payload))
+      const listening = this.#subscriptions.get(channel)
+      // A copy, since a handler may listen again.
+      for (const each of [...(listening ?? [])])
+        if (listening!.has(each)) notify(each, () => each.handler(payload))
     }
     session.onClose = () => {
       for (const each of this.#everyone()) if (each.state === 'listening') each.state = 'interrupted'

@@ -49,7 +49,7 @@ function writeArgument(writer: MessageWriter, argument: unknown, codec: Codec, b
   if (typeof value !== 'string') {
     const start = writer.position
     // Tried even where text is wanted, since this is also where values are checked.
-    if (writeBinaryField(writer, value, codec) && (binary || needsBinary(value))) return BINARY
+    if (writeBinaryField(writer, value, codec) && (binary || needsBinary(value, codec))) return BINARY
     writer.position = start
     const bytes = bytesOf(value)
     // As on node-postgres, bytes are the binary format of whatever the type is.
@@ -66,7 +66,8 @@ function writeArgument(writer: MessageWriter, argument: unknown, codec: Codec, b
 }
 
 /** Bytes, and NULL at any depth: in an array's text, `array_nulls = off` would make it a word. */
-function needsBinary(value: unknown): boolean {
+function needsBinary(value: unknown, codec: Codec): boolean {
+  if (Array.isArray(value)) return codec.shape.kind === 'array' && hasNull(value)
   return bytesOf(value) !== undefined || hasNull(value)
 }
 

@@ -59,29 +59,43 @@ export const intervalCodec: Codec = {
   claims: (value) => 'toISO' in value && hasFields(value),
   format(value) {
     if (!hasFields(value)) return formatUntyped(value)
-    const signed = (count = 0) =>
-      `${count < 0 ? '' : '+'}${Number.isInteger(count) ? count : count.toFixed(12)}`
+    const signed = (count: number | bigint = 0) =>
+      `${count < 0 ? '' : '+'}${typeof count === 'bigint' || Number.isInteger(count) ? count : count.toFixed(12)}`
+    const parts = exactParts(value)
+    if (parts) {
+      const { months, days, microseconds } = parts
+      const time = `${signed(microseconds / HOUR)} hours ${signed(Number(microseconds % HOUR) / 1e6)} seconds`
+      return `${signed(months)} months ${signed(days)} days ${time}`
+    }
     const seconds = (value.seconds ?? 0) + (value.milliseconds ?? 0) / 1000
     const larger = UNITS.slice(0, 5).map((unit) => `${signed(value[unit])} ${unit}`)
     return `${larger.join(' ')} ${signed(seconds)} seconds`
   },
   write(writer, value) {
-    if (!hasFields(value)) return false
-    const { years = 0, months = 0, days = 0, hours = 0, minutes = 0, seconds = 0, milliseconds = 0 } = value
-    const fraction = Math.round(milliseconds * 1000)
-    if (![years, months, days, hours, minutes, seconds, fraction].every(Number.isSafeInteger)) return false
-    const allMonths = years * 12 + months
-    const allSeconds = BigInt(hours) * 3600n + BigInt(minutes) * 60n + BigInt(seconds)
-    const microseconds = allSeconds * 1_000_000n + BigInt(fraction)
-    if (
-      (allMonths | 0) !== allMonths ||
-      (days | 0) !== days ||
-      BigInt.asIntN(64, microseconds) !== microseconds
-    ) {
-      throw new Error('it is out of range for interval')
-    }
-    writeBigInt64(writer, microseconds)
-    writer.int32(days).int32(allMonths)
+    const parts = hasFields(value) && exactParts(value)
+    if (!parts) return false
+    writeBigInt64(writer, parts.microseconds)
+    writer.int32(parts.days).int32(parts.months)
     return true
   },
+}
+
+const HOUR = 3_600_000_000n
+
+/** What the server stores. Undefined for a fraction of a larger unit, which is the server's to spread. */
+function exactParts(value: Fields): { months: number; days: number; microseconds: bigint } | undefined {
+  const { years = 0, months = 0, days = 0, hours = 0, minutes = 0, seconds = 0, milliseconds = 0 } = value
+  const fraction = Math.round(milliseconds * 1000)
+  if (![years, months, days, hours, minutes, seconds, fraction].every(Number.isSafeInteger)) return undefined
+  const allMonths = years * 12 + months
+  const allSeconds = BigInt(hours) * 3600n + BigInt(minutes) * 60n + BigInt(seconds)
+  const microseconds = allSeconds * 1_000_000n + BigInt(fraction)
+  if (
+    (allMonths | 0) !== allMonths ||
+    (days | 0) !== days ||
+    BigInt.asIntN(64, microseconds) !== microseconds
+  ) {
+    throw new Error('it is out of range for interval')
+  }
+  return { months: allMonths, days, microseconds }
 }

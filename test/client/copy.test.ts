@@ -297,3 +297,25 @@ test('release and end wait for a copyFrom whose source is slow but moving', asyn
   await pool.end()
   expect(await Promise.all(loads)).toEqual([20, 1])
 })
+
+test("in the caller's transaction, a COPY that outruns its cancel resolves", async () => {
+  const proxy = await startProxy(url)
+  const controller = new AbortController()
+  await testPool(proxy.url, { cancelTimeoutMs: 30_000 }).transaction(async (tx) => {
+    proxy.onLink = (link) => link.stall()
+    // CopyDone and Sync.
+    proxy.onSend = (chunk) => void (chunk.includes('c\0\0\0\x04S') && controller.abort())
+    const load = tx.copyFrom('entry', ['id'], [[1]], { signal: controller.signal })
+    await until(
+      async () =>
+        (
+          await admin(
+            "select from pg_stat_activity where state = 'idle in transaction' and query like 'copy \"entry\"%'",
+          )
+        ).length > 0,
+    )
+    proxy.resume()
+    expect(await load).toBe(1)
+  })
+  expect([controller.signal.aborted, await count()]).toEqual([true, 1])
+})

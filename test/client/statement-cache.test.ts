@@ -154,6 +154,49 @@ test.each([
   },
 )
 
+test.each([
+  [{ seconds: 2 ** 33, milliseconds: 0.001 }, '2386092:56:32.000001'],
+  [{ minutes: 2 ** 31 + 5 }, '35791394:13:00'],
+])('the interval %o is stored alike by a cached and an unnamed statement', async (interval, text) => {
+  const connection = await testConnection(url)
+  for (const prepare of [true, false]) {
+    expect(await connection.queryOne('select $1::interval::text as text', [interval], { prepare })).toEqual({
+      text,
+    })
+  }
+})
+
+test('an unnamed statement sends JSON as text, whatever it holds', async () => {
+  await admin('alter table item add value jsonb')
+  const connection = await testConnection(url, { statements: 'unnamed' })
+  const insert = () =>
+    connection.queryOne('insert into item (value) values ($1) returning value', [[1, null]])
+  await insert()
+  await admin('alter table item alter value type text')
+  expect(await insert()).toEqual({ value: '[1,null]' })
+})
+
+test.each(['cached', 'unnamed'])(
+  "an array is written for each tenant's own column type, with %s statements",
+  async (statements) => {
+    await admin(`drop schema if exists a, b cascade; create schema a create table list (items text[]);
+    create schema b create table list (items jsonb)`)
+    const connection = await testConnection(url, { statements })
+    const choose = (tenant) => [
+      'select set_config(key, value, true) from jsonb_each_text($1)',
+      [{ search_path: tenant }],
+    ]
+    const insert = ['insert into list values ($1) returning items', [[]]]
+    for (const tenant of ['a', 'b', 'a', 'b']) {
+      const inTransaction = await connection.transaction((tx) =>
+        tx.query(...choose(tenant)).then(() => tx.query(...insert)),
+      )
+      const [, inBatch] = await connection.batch([choose(tenant), insert])
+      expect([...inTransaction.rows, ...inBatch.rows]).toEqual([{ items: [] }, { items: [] }])
+    }
+  },
+)
+
 test("'now' in a string is the time of each run", async () => {
   const connection = await testConnection(url)
   const sql = "select 'now'::timestamptz = now() as same"

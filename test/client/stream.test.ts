@@ -165,3 +165,29 @@ test('a stream that has given rows is not safe to retry', async () => {
   await until(() => pool.stats().total === 0)
   await expect(rows.next()).rejects.toMatchObject({ code: 'CONNECTION_LOST', safeToRetry: false })
 })
+
+test("an aborted write cannot be committed by the caller's transaction", async () => {
+  const controller = new AbortController()
+  const swallow = async (tx) => {
+    const rows = tx.stream('insert into entry select generate_series(1, 100) returning id', [], {
+      signal: controller.signal,
+    })
+    await rows.next()
+    controller.abort()
+    await expect(rows.next()).rejects.toMatchObject({ code: 'QUERY_ABORTED' })
+  }
+  await expect(testPool(url).transaction(swallow)).rejects.toMatchObject({ code: 'TRANSACTION_ROLLED_BACK' })
+  expect(await admin('select from entry')).toEqual([])
+})
+
+test("an aborted read leaves its transaction's other statements alone, however long they take", async () => {
+  const controller = new AbortController()
+  await testPool(url, { cancelTimeoutMs: 1 }).transaction(async (tx) => {
+    const rows = tx.stream(numbers, [100], { signal: controller.signal })
+    await rows.next()
+    const other = tx.query('select pg_sleep(0.05)')
+    controller.abort()
+    expect((await other).rowCount).toBe(1)
+    await expect(rows.next()).rejects.toMatchObject({ code: 'QUERY_ABORTED' })
+  })
+})

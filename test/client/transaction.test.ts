@@ -49,6 +49,12 @@ describe.each([
     })
   })
 
+  test('a timeout for the whole transaction is refused, not ignored', async () => {
+    await expect((await open()).transaction(() => {}, { timeoutMs: 50 })).rejects.toThrow(
+      /give them to its statements/,
+    )
+  })
+
   test('a swallowed error rejects the call, with that error as the cause', async () => {
     const db = await open()
     const error = await failureOf(

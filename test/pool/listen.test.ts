@@ -66,3 +66,13 @@ test('many listeners that come at once are served by one statement', async () =>
   await Promise.all(Array.from({ length: 500 }, (_, n) => pool.listen(`channel ${n}`, () => {})))
   expect(sent().filter((name) => name === 'Query')).toHaveLength(1)
 })
+
+test('a handler that listens again does not get the same notification twice', async () => {
+  const pool = testPool(url)
+  const again = []
+  const handler = () => again.length < 5 && again.push(pool.listen('news', handler))
+  await pool.listen('news', handler)
+  await pool.notify('news')
+  await until(() => again.length > 0)
+  expect(await Promise.all(again)).toHaveLength(1)
+})
