@@ -1,7 +1,6 @@
 import { PgloomError } from '../errors.js'
 import { writeClose, writeDescribe, writeExecute, writeSync } from '../protocol/query-writers.js'
 import type { RewrittenQuery } from '../sql/query-rewriter.js'
-
 import { Call, type CallOptions, isPending, rewrite, traced } from './call.js'
 import { count } from './client-options.js'
 import { Enclosure } from './enclosure.js'
