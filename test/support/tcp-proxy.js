@@ -25,7 +25,9 @@ export async function startTcpProxy(url, { remember = true } = {}) {
       /** Keeps the server's bytes back until it closes, so that they arrive in one read. */
       gatherUntilClose: false,
       cut() {
-        if (!client.destroyed) client.resetAndDestroy()
+        // Resetting a socket that is ending leaks its handle, and Node then spins for ever as it exits.
+        if (client.writableEnded) client.destroy()
+        else if (!client.destroyed) client.resetAndDestroy()
         upstream.destroy()
       },
       stall() {
