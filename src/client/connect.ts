@@ -1,9 +1,9 @@
 import { ClientContext, type ClientOptions, urlAndOptions } from './client-options.js'
 import { ConnectionHandle } from './connection.js'
-import { JobQueue } from './job-queue.js'
 import type { Connection } from './queryable.js'
-import { Scope } from './scope.js'
-import { Session } from './session.js'
+import { Session } from './session/session.js'
+import { JobQueue } from './transactions/job-queue.js'
+import { Scope } from './transactions/scope.js'
 
 /**
  * Opens one connection. What the URL and options leave out comes from the PG* variables, as in psql.

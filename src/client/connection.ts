@@ -1,10 +1,10 @@
 import { PgloomError } from '../errors.js'
 import type { ServerInfo } from '../tracing/tracer.js'
 import { Handle } from './handle.js'
-import { type Job, Task } from './job.js'
 import type { Connection } from './queryable.js'
-import type { Scope } from './scope.js'
-import type { Session } from './session.js'
+import type { Session } from './session/session.js'
+import { type Job, Task } from './transactions/job.js'
+import type { Scope } from './transactions/scope.js'
 
 const ended = () => new PgloomError('CONNECTION_ENDED', 'this connection has been ended; open another')
 

@@ -1,13 +1,13 @@
 import { PgloomError } from '../errors.js'
+import { excerpt, locate } from '../failures.js'
 import type { QueryRewriter } from '../sql/query-rewriter.js'
 import { quoteIdentifier, quoteTable } from '../sql/quote.js'
 import { summarizeSql } from '../sql/summarize.js'
-import { Call, rewrite } from './call.js'
-import { excerpt, locate } from './failures.js'
+import { Call, rewrite } from './calls/call.js'
 import { Handle } from './handle.js'
-import { Task } from './job.js'
-import { prepare } from './prepare.js'
 import type { Connection, TableName } from './queryable.js'
+import { prepare } from './statements/prepare.js'
+import { Task } from './transactions/job.js'
 
 /**
  * Fills a connection's statement cache in one round trip, so that the first real queries send no Parse.

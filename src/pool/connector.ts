@@ -1,7 +1,7 @@
+import { backoffMs } from '../backoff.js'
 import type { ClientContext } from '../client/client-options.js'
-import { isOurs } from '../client/failures.js'
-import { Session } from '../client/session.js'
-import { reconnectDelayMs } from './backoff.js'
+import { Session } from '../client/session/session.js'
+import { isOurs } from '../failures.js'
 
 /** Refused, reset or timed out; the server starting or stopping; too many connections. */
 const PASSING_FAULTS = new Set(['CONNECT_FAILED', 'CONNECTION_LOST', '57P01', '57P02', '57P03', '53300'])
@@ -59,7 +59,7 @@ export class Connector {
         this.#pause = undefined
         this.#onMayRetry()
       },
-      reconnectDelayMs(++this.#failures),
+      backoffMs(++this.#failures),
     ).unref()
     this.#failures ||= 1
   }

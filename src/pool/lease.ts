@@ -1,9 +1,9 @@
 import { ConnectionHandle } from '../client/connection.js'
-import { copyOfError } from '../client/failures.js'
 import { Handle } from '../client/handle.js'
-import type { Dispatcher, Job } from '../client/job.js'
-import { Claim, type Scope } from '../client/scope.js'
+import type { Dispatcher, Job } from '../client/transactions/job.js'
+import { Claim, type Scope } from '../client/transactions/scope.js'
 import { PgloomError } from '../errors.js'
+import { copyOfError } from '../failures.js'
 import type { Lease, PoolConnection } from './pool-api.js'
 
 const released = () =>

@@ -1,10 +1,11 @@
-import { type ClientContext, callback, invalidOption } from '../client/client-options.js'
-import { command } from '../client/exchange.js'
-import { ignoreFailure } from '../client/failures.js'
-import { Session } from '../client/session.js'
+import { backoffMs } from '../backoff.js'
+import type { ClientContext } from '../client/client-options.js'
+import { command } from '../client/session/exchange.js'
+import { Session } from '../client/session/session.js'
 import { PgloomError } from '../errors.js'
+import { ignoreFailure } from '../failures.js'
+import { callback, invalidOption } from '../option-checks.js'
 import { quoteIdentifier } from '../sql/quote.js'
-import { reconnectDelayMs } from './backoff.js'
 import type { Listener, ListenOptions } from './pool-api.js'
 import type { PoolConfig } from './pool-options.js'
 import { poolEnded } from './scheduler.js'
@@ -87,7 +88,7 @@ export class Listeners {
     this.#nextUpdate = update
     this.#turn = update.then(
       () => this.#schedule(this.#config.listenHeartbeatMs),
-      () => this.#schedule(reconnectDelayMs(++this.#failures)),
+      () => this.#schedule(backoffMs(++this.#failures)),
     )
     return update
   }
@@ -97,7 +98,7 @@ export class Listeners {
     if (this.#wanted().size === 0) return
     // A drop in the middle of an update must not wait for the heartbeat.
     const lost = this.#session?.state !== 'open' && this.#failures === 0
-    this.#timer = setTimeout(() => this.#update().catch(() => {}), lost ? reconnectDelayMs(1) : delayMs)
+    this.#timer = setTimeout(() => this.#update().catch(() => {}), lost ? backoffMs(1) : delayMs)
   }
 
   #wanted(): Set<string> {
@@ -153,7 +154,7 @@ export class Listeners {
     }
     session.onClose = () => {
       for (const each of this.#everyone()) if (each.state === 'listening') each.state = 'interrupted'
-      this.#schedule(reconnectDelayMs(this.#failures + 1))
+      this.#schedule(backoffMs(this.#failures + 1))
     }
   }
 }

@@ -1,12 +1,6 @@
-import {
-  type ClientOptions,
-  callback,
-  choice,
-  count,
-  duration,
-  invalidOption,
-} from '../client/client-options.js'
+import type { ClientOptions } from '../client/client-options.js'
 import type { Connection } from '../client/queryable.js'
+import { callback, choice, count, duration, invalidOption } from '../option-checks.js'
 
 export interface PoolOptions extends ClientOptions {
   /** The most connections. The default is 10. */

@@ -1,5 +1,5 @@
-import { Fifo } from '../client/fifo.js'
-import type { Job } from '../client/job.js'
+import type { Job } from '../client/transactions/job.js'
+import { Fifo } from '../fifo.js'
 import type { Tracer } from '../tracing/tracer.js'
 
 interface LineOwner {

@@ -1,7 +1,7 @@
 import { ClientContext } from '../client/client-options.js'
 import { connectionOver } from '../client/connect.js'
 import type { Connection, Queryable } from '../client/queryable.js'
-import { Session } from '../client/session.js'
+import { Session } from '../client/session/session.js'
 import type { Settings } from '../connect/settings.js'
 import type { ServerInfo } from '../tracing/tracer.js'
 import type { Plan } from './subscribe-options.js'

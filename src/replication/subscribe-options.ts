@@ -1,5 +1,5 @@
-import { callback, duration } from '../client/client-options.js'
 import { resolveSettings, type Settings } from '../connect/settings.js'
+import { callback, duration } from '../option-checks.js'
 import { type ResolvedTypes, resolveTypes, type TypeOptions } from '../types/type-options.js'
 import { invalidOption, quoteName } from './commands.js'
 import type { ReplicationOptions } from './open-walsender.js'

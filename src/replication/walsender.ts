@@ -1,6 +1,6 @@
-import { ignoreFailure } from '../client/failures.js'
 import type { Wire } from '../connect/wire.js'
 import { DatabaseError, type Notice, PgloomError, toNotice } from '../errors.js'
+import { ignoreFailure } from '../failures.js'
 import { BackendCode } from '../protocol/codes.js'
 import { writeCopyDone, writeQuery, writeTerminate } from '../protocol/query-writers.js'
 import { BodyReader, readNoticeFields, readRowDescription, readTextRow } from '../protocol/reply-readers.js'

@@ -1,18 +1,19 @@
-import { PgloomError } from '../errors.js'
+import { PgloomError } from '../../errors.js'
+import { choice, invalidOption } from '../../option-checks.js'
 import {
   isQueryRewriter,
   type MapRowsContext,
   type RewriteContext,
   type RewrittenQuery,
   rewriteQuery,
-} from '../sql/query-rewriter.js'
-import type { TracedStatement } from '../tracing/tracer.js'
-import { type StandardSchema, validateRows } from '../types/standard-schema.js'
-import { type ResolvedTypes, resolveTypes } from '../types/type-options.js'
-import { type ClientContext, choice, invalidOption } from './client-options.js'
-import type { QueryOptions } from './queryable.js'
-import { mayChangeReading } from './reading.js'
-import type { StatementText } from './statement-text.js'
+} from '../../sql/query-rewriter.js'
+import type { TracedStatement } from '../../tracing/tracer.js'
+import { type StandardSchema, validateRows } from '../../types/standard-schema.js'
+import { type ResolvedTypes, resolveTypes } from '../../types/type-options.js'
+import type { ClientContext } from '../client-options.js'
+import type { QueryOptions } from '../queryable.js'
+import { mayChangeReading } from '../statements/reading.js'
+import type { StatementText } from '../statements/statement-text.js'
 
 export type CallOptions = QueryOptions & { schema?: StandardSchema }
 

@@ -1,13 +1,13 @@
 import { Readable } from 'node:stream'
-import { BackendCode } from '../protocol/codes.js'
-import { MessageWriter } from '../protocol/message-writer.js'
-import { writeSync } from '../protocol/query-writers.js'
+import { BackendCode } from '../../protocol/codes.js'
+import { MessageWriter } from '../../protocol/message-writer.js'
+import { writeSync } from '../../protocol/query-writers.js'
+import type { CancelOptions } from '../queryable.js'
+import { exchange, writeBareStatement } from '../session/exchange.js'
+import type { Session } from '../session/session.js'
+import type { Dispatcher, Job } from '../transactions/job.js'
 import { CopyCall, copyStopped, warnOfUnheardErrors } from './copy-call.js'
-import { exchange, writeBareStatement } from './exchange.js'
-import type { Dispatcher, Job } from './job.js'
-import type { CancelOptions } from './queryable.js'
 import { tagCount } from './result-reader.js'
-import type { Session } from './session.js'
 
 export function copyOut(dispatcher: Dispatcher, sql: string, options?: CancelOptions): Readable {
   /** The session, while the COPY is running on it. */

@@ -1,12 +1,12 @@
-import { PgloomError } from '../errors.js'
-import type { MessageWriter } from '../protocol/message-writer.js'
-import { beginBind, endBind, writeParse } from '../protocol/query-writers.js'
-import type { Field } from '../protocol/reply-readers.js'
-import { createArgumentWriter } from '../types/argument-writer.js'
-import { createRowDecoder } from '../types/row-decoder.js'
-import type { TypeContext } from '../types/type-context.js'
-import type { ResolvedTypes } from '../types/type-options.js'
-import type { Call } from './call.js'
+import { PgloomError } from '../../errors.js'
+import type { MessageWriter } from '../../protocol/message-writer.js'
+import { beginBind, endBind, writeParse } from '../../protocol/query-writers.js'
+import type { Field } from '../../protocol/reply-readers.js'
+import { createArgumentWriter } from '../../types/argument-writer.js'
+import { createRowDecoder } from '../../types/row-decoder.js'
+import type { TypeContext } from '../../types/type-context.js'
+import type { ResolvedTypes } from '../../types/type-options.js'
+import type { Call } from '../calls/call.js'
 
 /** A connection's side of a `TypeContext`; a call brings the options. */
 export type SessionTypes = Omit<TypeContext, 'types'>

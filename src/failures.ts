@@ -1,4 +1,4 @@
-import { DatabaseError, PgloomError } from '../errors.js'
+import { DatabaseError, PgloomError } from './errors.js'
 
 export function isOurs(error: unknown): error is PgloomError | DatabaseError {
   return error instanceof PgloomError || error instanceof DatabaseError

@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { DatabaseError, PgloomError } from '../errors.js'
-import { count, invalidOption } from './client-options.js'
-import { command } from './exchange.js'
+import { DatabaseError, PgloomError } from '../../errors.js'
+import { count, invalidOption } from '../../option-checks.js'
+import type { BeginOptions, TransactionOptions } from '../queryable.js'
+import { command } from '../session/exchange.js'
+import type { Session } from '../session/session.js'
 import type { Interruption } from './interruption.js'
 import { type Dispatcher, type Job, Task } from './job.js'
-import type { BeginOptions, TransactionOptions } from './queryable.js'
 import { Claim, type Purpose, type Scope } from './scope.js'
-import type { Session } from './session.js'
 import { assertNotAborted, rollBack, TransactionBlock } from './transaction-block.js'
 
 /** How one level of a transaction ends on the server. */

@@ -1,11 +1,11 @@
-import { DatabaseError, PgloomError } from '../errors.js'
-import { BackendCode } from '../protocol/codes.js'
-import type { Field } from '../protocol/reply-readers.js'
+import { DatabaseError, PgloomError } from '../../errors.js'
+import { BackendCode } from '../../protocol/codes.js'
+import type { Field } from '../../protocol/reply-readers.js'
+import type { QueryResult } from '../queryable.js'
+import { type Exchange, type Session, unexpectedMessage } from '../session/session.js'
+import { learnTypes } from '../statements/prepare.js'
+import type { RowShape, SessionTypes, Statement } from '../statements/statement.js'
 import type { Call } from './call.js'
-import { learnTypes } from './prepare.js'
-import type { QueryResult } from './queryable.js'
-import { type Exchange, type Session, unexpectedMessage } from './session.js'
-import type { RowShape, SessionTypes, Statement } from './statement.js'
 
 /** A statement whose replies are awaited. `statement` is missing when it was sent without a description. */
 export interface Step {

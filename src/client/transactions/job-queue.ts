@@ -1,7 +1,7 @@
+import { Fifo } from '../../fifo.js'
+import type { Session } from '../session/session.js'
 import { cancelUntilOver } from './cancel.js'
-import { Fifo } from './fifo.js'
 import type { Job } from './job.js'
-import type { Session } from './session.js'
 
 /** The pool's view of one of its connections. */
 export interface QueueOwner {

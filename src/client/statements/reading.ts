@@ -1,4 +1,4 @@
-import type { StatementTraits } from '../sql/statement-traits.js'
+import type { StatementTraits } from '../../sql/statement-traits.js'
 
 /** The server fixes a statement's literals and parameter types at Parse, under these settings. */
 const SETTINGS = ['search_path', 'TimeZone', 'DateStyle', 'IntervalStyle', 'standard_conforming_strings']

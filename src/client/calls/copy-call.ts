@@ -1,13 +1,13 @@
 import type { Stream } from 'node:stream'
-import { PgloomError } from '../errors.js'
-import type { CopyStart } from '../tracing/tracer.js'
+import { PgloomError } from '../../errors.js'
+import { isOurs } from '../../failures.js'
+import type { CopyStart } from '../../tracing/tracer.js'
+import type { CancelOptions } from '../queryable.js'
+import type { Session } from '../session/session.js'
+import { Interruption } from '../transactions/interruption.js'
+import type { Dispatcher, Job } from '../transactions/job.js'
 import { Call } from './call.js'
 import { Enclosure } from './enclosure.js'
-import { isOurs } from './failures.js'
-import { Interruption } from './interruption.js'
-import type { Dispatcher, Job } from './job.js'
-import type { CancelOptions } from './queryable.js'
-import type { Session } from './session.js'
 
 /** Moves the data, and gives the row count. */
 type Transfer = (session: Session, job: Job) => Promise<number>

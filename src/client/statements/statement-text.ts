@@ -1,4 +1,4 @@
-import { analyze, type StatementTraits } from '../sql/statement-traits.js'
+import { analyze, type StatementTraits } from '../../sql/statement-traits.js'
 
 /** How many quick runs make up for a slow one. */
 const RUNS_TO_REDEEM = 32

@@ -1,10 +1,10 @@
-import { PgloomError } from '../errors.js'
-import { choice } from './client-options.js'
-import { command } from './exchange.js'
-import { copyOfError } from './failures.js'
+import { PgloomError } from '../../errors.js'
+import { copyOfError } from '../../failures.js'
+import { choice } from '../../option-checks.js'
+import type { BeginOptions, CancelOptions } from '../queryable.js'
+import { command } from '../session/exchange.js'
+import type { Session } from '../session/session.js'
 import type { Job } from './job.js'
-import type { BeginOptions, CancelOptions } from './queryable.js'
-import type { Session } from './session.js'
 
 const ISOLATION_LEVELS: NonNullable<BeginOptions['isolation']>[] = [
   'read committed',

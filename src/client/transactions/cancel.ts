@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { PgloomError } from '../errors.js'
+import { PgloomError } from '../../errors.js'
+import type { Session } from '../session/session.js'
 import type { Job } from './job.js'
-import type { Session } from './session.js'
 
 const FIRST_REPEAT_MS = 20
 

@@ -1,8 +1,8 @@
+import type { CancelOptions, Description } from '../queryable.js'
+import { describeAfresh } from '../statements/prepare.js'
+import { Interruption } from '../transactions/interruption.js'
+import { type Dispatcher, Task } from '../transactions/job.js'
 import { Call, traced } from './call.js'
-import { Interruption } from './interruption.js'
-import { type Dispatcher, Task } from './job.js'
-import { describeAfresh } from './prepare.js'
-import type { CancelOptions, Description } from './queryable.js'
 
 export async function describe(
   dispatcher: Dispatcher,

@@ -1,7 +1,7 @@
-import { PgloomError } from '../errors.js'
-import { duration, invalidOption } from './client-options.js'
-import { copyOfError } from './failures.js'
-import type { CancelOptions } from './queryable.js'
+import { PgloomError } from '../../errors.js'
+import { copyOfError } from '../../failures.js'
+import { duration, invalidOption } from '../../option-checks.js'
+import type { CancelOptions } from '../queryable.js'
 
 /** Whatever may cut one call short: its `signal`, its `timeoutMs`, or the driver itself. */
 export class Interruption {

@@ -1,11 +1,11 @@
-import { PgloomError } from '../errors.js'
-import { isOurs } from './failures.js'
-import type { Interruption } from './interruption.js'
-import { type Dispatcher, type Job, Task } from './job.js'
-import { Claim, type Scope } from './scope.js'
-import type { Session } from './session.js'
-import { OpenTransaction } from './transaction.js'
-import { abortTransaction, TransactionBlock } from './transaction-block.js'
+import { PgloomError } from '../../errors.js'
+import { isOurs } from '../../failures.js'
+import type { Session } from '../session/session.js'
+import type { Interruption } from '../transactions/interruption.js'
+import { type Dispatcher, type Job, Task } from '../transactions/job.js'
+import { Claim, type Scope } from '../transactions/scope.js'
+import { OpenTransaction } from '../transactions/transaction.js'
+import { abortTransaction, TransactionBlock } from '../transactions/transaction-block.js'
 
 interface Closing {
   mayWrite: boolean

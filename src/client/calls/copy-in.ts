@@ -1,13 +1,13 @@
 import { PassThrough, Writable } from 'node:stream'
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { BackendCode } from '../protocol/codes.js'
-import { writeCopyData, writeCopyDone, writeCopyFail, writeSync } from '../protocol/query-writers.js'
+import { BackendCode } from '../../protocol/codes.js'
+import { writeCopyData, writeCopyDone, writeCopyFail, writeSync } from '../../protocol/query-writers.js'
+import type { CancelOptions } from '../queryable.js'
+import { writeBareStatement, writeWhole } from '../session/exchange.js'
+import type { Session } from '../session/session.js'
+import type { Dispatcher, Job } from '../transactions/job.js'
 import { CopyCall, copyStopped, warnOfUnheardErrors } from './copy-call.js'
-import { writeBareStatement, writeWhole } from './exchange.js'
-import type { Dispatcher, Job } from './job.js'
-import type { CancelOptions } from './queryable.js'
 import { tagCount } from './result-reader.js'
-import type { Session } from './session.js'
 
 const MOST_MESSAGE_BYTES = 256 * 1024
 

@@ -1,11 +1,11 @@
-import { DatabaseError, PgloomError } from '../errors.js'
-import type { ServerInfo } from '../tracing/tracer.js'
-import type { ClientContext } from './client-options.js'
-import { isOurs, rejectWithCallersStack } from './failures.js'
+import { DatabaseError, PgloomError } from '../../errors.js'
+import { isOurs, rejectWithCallersStack } from '../../failures.js'
+import type { ServerInfo } from '../../tracing/tracer.js'
+import type { ClientContext } from '../client-options.js'
+import type { Session } from '../session/session.js'
+import type { StatementText } from '../statements/statement-text.js'
 import type { Interruption } from './interruption.js'
 import type { JobQueue } from './job-queue.js'
-import type { Session } from './session.js'
-import type { StatementText } from './statement-text.js'
 import type { TransactionBlock } from './transaction-block.js'
 
 /** Finds a job its session: a pool's scheduler, a lease, or one session's scope. */

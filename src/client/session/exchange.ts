@@ -1,7 +1,7 @@
-import { BackendCode } from '../protocol/codes.js'
-import type { MessageWriter } from '../protocol/message-writer.js'
-import { beginBind, endBind, writeExecute, writeParse, writeQuery } from '../protocol/query-writers.js'
-import { BodyReader, readTextRow } from '../protocol/reply-readers.js'
+import { BackendCode } from '../../protocol/codes.js'
+import type { MessageWriter } from '../../protocol/message-writer.js'
+import { beginBind, endBind, writeExecute, writeParse, writeQuery } from '../../protocol/query-writers.js'
+import { BodyReader, readTextRow } from '../../protocol/reply-readers.js'
 import type { Exchange, Session } from './session.js'
 
 /** Runs `write`, and takes back what it wrote if it throws, so that no half message is ever sent. */
