@@ -1,5 +1,5 @@
 import { dirname, relative, resolve, sep } from 'node:path'
-import type { FieldShape, ValueShape } from '../types/value-shape.js'
+import type { FieldShape, ValueShape } from '../types/codecs/value-shape.js'
 import { propertyKey, propertyName, stringLiteral } from './code-text.js'
 import type { Override } from './overrides.js'
 import type { TypedValue } from './type-query.js'

@@ -1,9 +1,9 @@
 import { LARGEST_MESSAGE_BYTES, type MessageWriter } from '../protocol/message-writer.js'
-import { writeBinaryField } from './argument-bytes.js'
-import { bytesOf, unwrap } from './argument-text.js'
-import { writeString } from './binary-fields.js'
-import type { Codec } from './codec.js'
 import { codecFor } from './codec-for.js'
+import { writeBinaryField } from './codecs/argument-bytes.js'
+import { bytesOf, unwrap } from './codecs/argument-text.js'
+import { writeString } from './codecs/binary-fields.js'
+import type { Codec } from './codecs/codec.js'
 import type { TypeContext } from './type-context.js'
 import { invalidArgument } from './value-errors.js'
 

@@ -1,4 +1,4 @@
-import type { TypeInfo } from './type-catalog.js'
+import type { TypeInfo } from './type-info.js'
 
 /** Name, OID and the array type's OID. These never change; any type left out is looked up like a user's. */
 const TYPES: readonly (readonly [name: string, oid: number, arrayOid?: number])[] = [

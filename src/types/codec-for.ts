@@ -1,26 +1,27 @@
 // The table of values: which codec a type gets under which options.
-import { arrayCodec } from './array-codec.js'
-import { boolCodec } from './bool-codec.js'
-import { byteaCodec } from './bytea-codec.js'
-import { type Codec, keepText } from './codec.js'
-import { compositeCodec } from './composite-codec.js'
+import { arrayCodec } from './codecs/array-codec.js'
+import { boolCodec } from './codecs/bool-codec.js'
+import { byteaCodec } from './codecs/bytea-codec.js'
+import { type Codec, keepText } from './codecs/codec.js'
+import { compositeCodec } from './codecs/composite-codec.js'
 import {
   dateCodec,
   localDateCodec,
   localTimestampCodec,
   timestampCodec,
   timestamptzCodec,
-} from './datetime-codecs.js'
-import { circleCodec, float4Codec, float8Codec, pointCodec } from './float-codecs.js'
-import { int2Codec, int4Codec, int8Codecs, oidCodec } from './integer-codecs.js'
-import { intervalCodec } from './interval-codec.js'
-import { numericCodec } from './numeric-codec.js'
-import { multirangeCodec, rangeCodec } from './range-codecs.js'
-import { jsonbCodec, jsonCodec, nameCodec, opaqueCodec, textCodec } from './text-codecs.js'
-import type { TypeInfo } from './type-catalog.js'
+} from './codecs/datetime-codecs.js'
+import { circleCodec, float4Codec, float8Codec, pointCodec } from './codecs/float-codecs.js'
+import { int2Codec, int4Codec, int8Codecs, oidCodec } from './codecs/integer-codecs.js'
+import { intervalCodec } from './codecs/interval-codec.js'
+import { numericCodec } from './codecs/numeric-codec.js'
+import { multirangeCodec, rangeCodec } from './codecs/range-codecs.js'
+import { jsonbCodec, jsonCodec, nameCodec, opaqueCodec, textCodec } from './codecs/text-codecs.js'
+import { uuidCodec } from './codecs/uuid-codec.js'
+import type { ValueShape } from './codecs/value-shape.js'
 import type { TypeContext } from './type-context.js'
+import type { TypeInfo } from './type-info.js'
 import type { CustomCodec, ResolvedTypes } from './type-options.js'
-import { uuidCodec } from './uuid-codec.js'
 
 /** Keyed by the catalog's entries, so built-in types share codecs and a forgotten type's codec goes too. */
 const cache = new WeakMap<ResolvedTypes, WeakMap<TypeInfo, Codec>>()
@@ -41,6 +42,11 @@ export function codecFor(oid: number, context: TypeContext): Codec {
     codecs.set(type, codec)
   }
   return codec
+}
+
+/** The shape of a type that the context's catalog knows, from the very codec that decodes it. */
+export function valueShape(oid: number, context: TypeContext): ValueShape {
+  return codecFor(oid, context).shape
 }
 
 /** It may be a range or a composite, which should be an object, so its text could be the wrong value. */

@@ -1,5 +1,5 @@
-export type { Interval } from './interval-codec.js'
+export type { Interval } from './codecs/interval-codec.js'
+export type { Range } from './codecs/range-codecs.js'
 export { type JsonArgument, json } from './json-argument.js'
-export type { Range } from './range-codecs.js'
 export type { StandardSchema } from './standard-schema.js'
 export type { CustomCodec, TypeOptions } from './type-options.js'

@@ -1,4 +1,4 @@
-import { formatJson } from './argument-text.js'
+import { formatJson } from './codecs/argument-text.js'
 
 /** An argument that `json` has marked. */
 export interface JsonArgument<Value = unknown> {

@@ -1,9 +1,9 @@
 // Writes a straight-line function for each shape of row. That buys an object literal, which V8 allocates
 // whole, and a call site for each column, into which it can inline that column's reader.
-import { boolCodec } from './bool-codec.js'
-import type { Reader } from './codec.js'
-import { generateCode } from './generate-code.js'
-import { int4Codec } from './integer-codecs.js'
+import { boolCodec } from './codecs/bool-codec.js'
+import type { Reader } from './codecs/codec.js'
+import { generateCode } from './codecs/generate-code.js'
+import { int4Codec } from './codecs/integer-codecs.js'
 
 export type DecodeRow = (buffer: Buffer, start: number, end?: number) => unknown
 

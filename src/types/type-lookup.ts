@@ -1,4 +1,4 @@
-import type { TypeInfo } from './type-catalog.js'
+import type { TypeInfo } from './type-info.js'
 
 /** Runs one simple query on the connection whose types are wanted. */
 export type RunQuery = (sql: string) => Promise<(string | null)[][]>

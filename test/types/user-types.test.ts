@@ -1,8 +1,8 @@
 import { connect, createPool } from 'pgloom'
 import { afterAll, expect, test } from 'vitest'
+import { valueShape } from '../../src/types/codec-for.js'
 import { TypeCatalog } from '../../src/types/type-catalog.js'
 import { resolveTypes } from '../../src/types/type-options.js'
-import { valueShape } from '../../src/types/value-shape.js'
 import { testDatabase } from '../support/database.js'
 import { connectBothWays } from './every-path.js'
 

@@ -1,6 +1,3 @@
-import { codecFor } from './codec-for.js'
-import type { TypeContext } from './type-context.js'
-
 /**
  * The JavaScript value that a type decodes to, NULL aside. A domain has its base type's shape. Every value
  * of a shape is also a valid argument, except that JSON needs `json()` for strings and null.
@@ -29,9 +26,4 @@ export interface FieldShape {
   readonly name: string
   readonly shape: ValueShape
   readonly nullable: boolean
-}
-
-/** The shape of a type that the context's catalog knows, from the very codec that decodes it. */
-export function valueShape(oid: number, context: TypeContext): ValueShape {
-  return codecFor(oid, context).shape
 }

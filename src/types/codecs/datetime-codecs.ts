@@ -1,4 +1,4 @@
-import type { MessageWriter } from '../protocol/message-writer.js'
+import type { MessageWriter } from '../../protocol/message-writer.js'
 import { formatUntyped, isDate } from './argument-text.js'
 import { expectBytes, int32At, TWO_TO_32 } from './binary-fields.js'
 import {

@@ -1,4 +1,4 @@
-import type { MessageWriter } from '../protocol/message-writer.js'
+import type { MessageWriter } from '../../protocol/message-writer.js'
 import { unwrap } from './argument-text.js'
 import type { Codec } from './codec.js'
 

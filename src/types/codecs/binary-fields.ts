@@ -1,6 +1,6 @@
 // Big-endian numbers and UTF-8 text, without the argument checks and calls into C++ of Buffer's methods.
 import { isUtf8 } from 'node:buffer'
-import type { MessageWriter } from '../protocol/message-writer.js'
+import type { MessageWriter } from '../../protocol/message-writer.js'
 
 import { asciiReaders, SHORT_BYTES } from './short-ascii.js'
 

@@ -1,4 +1,4 @@
-import type { MessageWriter } from '../protocol/message-writer.js'
+import type { MessageWriter } from '../../protocol/message-writer.js'
 import type { ValueShape } from './value-shape.js'
 
 /** Reads the value in `buffer[start, end)`. What it returns keeps no hold on the buffer. */

@@ -1,4 +1,4 @@
-import type { MessageWriter } from '../protocol/message-writer.js'
+import type { MessageWriter } from '../../protocol/message-writer.js'
 import { formatUntyped } from './argument-text.js'
 import { type Codec, keepText } from './codec.js'
 
