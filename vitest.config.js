@@ -6,7 +6,10 @@ const source = (path) => fileURLToPath(new URL(path, import.meta.url))
 const entryPoints = [
   { find: /^pgloom$/, replacement: source('src/index.ts') },
   { find: /^pgloom\/(protocol|replication)$/, replacement: source('src/$1/index.ts') },
-  { find: /^pgloom\/(kysely|drizzle|drizzle-v1|otel)$/, replacement: source('adapters/$1/index.ts') },
+  {
+    find: /^pgloom\/(kysely|drizzle|drizzle-v1|otel|pg|knex|prisma)$/,
+    replacement: source('adapters/$1/index.ts'),
+  },
 ]
 
 /** A project whose `alias` swaps another version of a library in under its usual name. */

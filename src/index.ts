@@ -8,6 +8,7 @@ export type {
   BeginOptions,
   Connection,
   Description,
+  FrontendOptions,
   ManualTransaction,
   Queryable,
   QueryOptions,
@@ -16,6 +17,7 @@ export type {
   Transaction,
   TransactionOptions,
 } from './client/queryable.js'
+export type { ConnectionObserver } from './client/session/session.js'
 export type { ConnectOptions } from './connect/connect-options.js'
 export { DatabaseError, type Notice, PgloomError } from './errors.js'
 export { createPool } from './pool/pool.js'

@@ -2,7 +2,7 @@ import { PgloomError } from '../errors.js'
 import type { ServerInfo } from '../tracing/tracer.js'
 import { Handle } from './handle.js'
 import type { Connection } from './queryable.js'
-import type { Session } from './session/session.js'
+import type { ConnectionObserver, Session, TransactionStatus } from './session/session.js'
 import { type Job, Task } from './transactions/job.js'
 import type { Scope } from './transactions/scope.js'
 
@@ -31,6 +31,18 @@ export class ConnectionHandle extends Handle implements Connection {
 
   get locals(): Map<unknown, unknown> {
     return this.#session.locals
+  }
+
+  get parameters(): ReadonlyMap<string, string> {
+    return this.#session.wire.parameters
+  }
+
+  get transactionStatus(): TransactionStatus {
+    return this.#session.status
+  }
+
+  observe(observer: ConnectionObserver): () => void {
+    return this.#session.observe(observer)
   }
 
   async end(): Promise<void> {

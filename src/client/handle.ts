@@ -1,11 +1,13 @@
 import type { Readable, Writable } from 'node:stream'
 import { callback, invalidOption } from '../option-checks.js'
+import type { Frontend } from '../protocol/frontend.js'
 import { runBatch } from './calls/batch.js'
 import type { CallOptions } from './calls/call.js'
 import { copyFrom } from './calls/copy-from.js'
 import { copyIn } from './calls/copy-in.js'
 import { copyOut } from './calls/copy-out.js'
 import { describe } from './calls/describe.js'
+import { lendFrontend } from './calls/lend-frontend.js'
 import { type Answer, QueryJob } from './calls/query-job.js'
 import { streamRows } from './calls/stream.js'
 import type * as api from './queryable.js'
@@ -87,6 +89,10 @@ export class Handle implements api.Queryable {
 
   describe(text: string, options?: api.CancelOptions): Promise<api.Description> {
     return describe(this.#dispatcher, text, options)
+  }
+
+  withFrontend(fn: (frontend: Frontend) => unknown, options?: api.FrontendOptions): Overloaded {
+    return lendFrontend(this.#dispatcher, fn, options)
   }
 }
 

@@ -1,9 +1,11 @@
 import type { Readable, Writable } from 'node:stream'
+import type { Frontend } from '../protocol/frontend.js'
 import type { Field } from '../protocol/reply-readers.js'
 import type { QueryRewriter } from '../sql/query-rewriter.js'
 import type { ServerInfo } from '../tracing/tracer.js'
 import type { StandardSchema } from '../types/standard-schema.js'
 import type { TypeOptions } from '../types/type-options.js'
+import type { ConnectionObserver, TransactionStatus } from './session/session.js'
 
 // biome-ignore lint/suspicious/noExplicitAny: plain SQL says nothing of its columns' types
 export type AnyRow = Record<string, any>
@@ -39,6 +41,11 @@ export interface StreamOptions extends QueryOptions {
 /** Options for a call that returns no rows of one shape. */
 export interface ScriptOptions extends CancelOptions {
   types?: TypeOptions
+}
+
+export interface FrontendOptions extends CancelOptions {
+  /** The statement that the messages will carry, for the call's span. */
+  sql?: string | undefined
 }
 
 export type Args = readonly unknown[] | QueryRewriter | undefined
@@ -156,6 +163,21 @@ export interface Queryable {
   copyOut(text: string, options?: CancelOptions): Readable & { rowCount?: number }
   /** The types of a statement's parameters and columns. The statement is not run. */
   describe(text: string, options?: CancelOptions): Promise<Description>
+  /**
+   * Lends `fn` the session's raw messages. It must leave nothing unanswered: a session that it does not hand
+   * back at a ReadyForQuery is closed.
+   *
+   * @example
+   * await pool.withFrontend(async (frontend) => {
+   *   frontend.send({ type: 'Query', sql: 'select 1' })
+   *   await frontend.flush()
+   *   while ((await frontend.receive()).type !== 'ReadyForQuery');
+   * })
+   */
+  withFrontend<Result>(
+    fn: (frontend: Frontend) => Result | PromiseLike<Result>,
+    options?: FrontendOptions,
+  ): Promise<Result>
 }
 
 /** The handle that a `transaction` callback gets. It rejects all use once that has finished. */
@@ -176,6 +198,12 @@ export interface Connection extends Queryable, AsyncDisposable {
   readonly processId: number
   /** The caller's own notes on this session. They last as long as it does, across acquires. */
   readonly locals: Map<unknown, unknown>
+  /** The settings that the server reports, such as `server_version` and `TimeZone`, as they are now. */
+  readonly parameters: ReadonlyMap<string, string>
+  /** As of the last reply. */
+  readonly transactionStatus: TransactionStatus
+  /** Tells `observer` of notices, notifications, settings and the close, until the returned function is called. */
+  observe(observer: ConnectionObserver): () => void
   /** Closes the session once the calls already made have finished. */
   end(): Promise<void>
 }

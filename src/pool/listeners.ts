@@ -146,16 +146,18 @@ export class Listeners {
     const session = await Session.open(this.#context, this.#ending.signal)
     this.#session = session
     this.#channels = new Set()
-    session.onNotification = (channel, payload) => {
-      const listening = this.#subscriptions.get(channel)
-      // A copy, since a handler may listen again.
-      for (const each of [...(listening ?? [])])
-        if (listening!.has(each)) notify(each, () => each.handler(payload))
-    }
-    session.onClose = () => {
-      for (const each of this.#everyone()) if (each.state === 'listening') each.state = 'interrupted'
-      this.#schedule(backoffMs(this.#failures + 1))
-    }
+    session.observe({
+      notification: ({ channel, payload }) => {
+        const listening = this.#subscriptions.get(channel)
+        // A copy, since a handler may listen again.
+        for (const each of [...(listening ?? [])])
+          if (listening!.has(each)) notify(each, () => each.handler(payload))
+      },
+      closed: () => {
+        for (const each of this.#everyone()) if (each.state === 'listening') each.state = 'interrupted'
+        this.#schedule(backoffMs(this.#failures + 1))
+      },
+    })
   }
 }
 

@@ -237,7 +237,7 @@ export class Scheduler implements Dispatcher, MemberOwner {
       const member = new Member(session, this)
       this.#members.push(member)
       if (session.state === 'closed') this.#lost(member)
-      else session.onClose = () => this.#lost(member)
+      else session.observe({ closed: () => this.#lost(member) })
       await this.#setUp(member)
     }
     this.#serve()

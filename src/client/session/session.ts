@@ -18,8 +18,20 @@ export interface Exchange {
   ended(): void
 }
 
+/** What a session says without being asked. What these throw is ignored. */
+export interface ConnectionObserver {
+  notice?(notice: Notice): unknown
+  notification?(notification: { processId: number; channel: string; payload: string }): unknown
+  /** The server reports a new value of a setting. */
+  parameter?(name: string, value: string): unknown
+  /** The session is over. `error` is undefined after `end()`. */
+  closed?(error: Error | undefined): unknown
+}
+
 /** With a round trip this short, requests in flight are waiting in the server and not on the network. */
 const NEAR_MS = 0.2
+
+const ENDED = new Error('it was ended')
 
 export type TransactionStatus = 'idle' | 'transaction' | 'failed'
 
@@ -44,9 +56,10 @@ export class Session implements WireReceiver {
   heldUpByCaller = false
   /** The shortest round trip seen. */
   roundTripMs: number
-  /** Called as the state becomes closed, before any exchange hears of it. */
-  onClose: (() => void) | undefined
-  onNotification: ((channel: string, payload: string) => void) | undefined
+  /** They hear of a close before any exchange does. */
+  readonly #observers = new Set<ConnectionObserver>()
+  /** While set, it gets every message, in place of the exchanges. */
+  #borrower: Exchange | undefined
   readonly #exchanges = new Fifo<Exchange>()
   #flushDue = false
   /** How many of the exchanges have not been flushed. */
@@ -90,6 +103,20 @@ export class Session implements WireReceiver {
   /** Whether the next move is the caller's rather than the server's. */
   get awaitsCaller(): boolean {
     return this.#exchanges.size === 0 || this.heldUpByCaller
+  }
+
+  /** Returns the way to stop observing. */
+  observe(observer: ConnectionObserver): () => void {
+    this.#observers.add(observer)
+    return () => void this.#observers.delete(observer)
+  }
+
+  /** Routes all replies to `borrower`, errors and ReadyForQuery too, until the returned function is called. */
+  lendTo(borrower: Exchange): () => void {
+    this.#borrower = borrower
+    return () => {
+      this.#borrower = undefined
+    }
   }
 
   /** Sends what was written to `writer`, in one write with all else of this tick, and routes the replies. */
@@ -141,26 +168,30 @@ export class Session implements WireReceiver {
       return
     }
     if (this.state === 'closed') return
+    this.#borrower?.message(code, buffer, start, end)
     switch (code) {
       case BackendCode.ErrorResponse:
         this.#serverError(readNotice(buffer, start, end))
         return
-      case BackendCode.NoticeResponse:
-        ignoreFailure(() => this.context.onNotice?.(readNotice(buffer, start, end)))
+      case BackendCode.NoticeResponse: {
+        const notice = readNotice(buffer, start, end)
+        ignoreFailure(() => this.context.onNotice?.(notice))
+        this.#tell((observer) => observer.notice?.(notice))
         return
+      }
       case BackendCode.ParameterStatus:
         this.#parameterStatus(new BodyReader(buffer, start, end))
         return
       case BackendCode.NotificationResponse: {
         const body = new BodyReader(buffer, start, end)
-        body.int32()
-        this.onNotification?.(body.cstring(), body.cstring())
+        const notification = { processId: body.int32(), channel: body.cstring(), payload: body.cstring() }
+        this.#tell((observer) => observer.notification?.(notification))
         return
       }
     }
-    if (!exchange) throw unexpectedMessage(code)
+    if (!exchange && !this.#borrower) throw unexpectedMessage(code)
     if (code === BackendCode.ReadyForQuery) this.#readyForQuery(buffer[start]!)
-    else exchange.message(code, buffer, start, end)
+    else exchange?.message(code, buffer, start, end)
   }
 
   closed(cause: Error | undefined): void {
@@ -171,7 +202,7 @@ export class Session implements WireReceiver {
   /** Says goodbye to the server. Call it when nothing is running. */
   end(): Promise<void> {
     if (this.state === 'open') {
-      this.#close(new Error('it was ended'), false)
+      this.#close(ENDED, false)
       this.wire.end()
     }
     return this.gone
@@ -197,19 +228,23 @@ export class Session implements WireReceiver {
     this.status = status === 0x49 ? 'idle' : status === 0x54 ? 'transaction' : 'failed'
     if (this.status !== 'failed') this.abortedBy = undefined
     if (this.status === 'idle') this.schema.transactionEnded()
-    this.#exchanges.shift()!.ended()
+    this.#exchanges.shift()?.ended()
     if (this.#unsent > 0) this.#considerFlush()
   }
 
   #serverError(notice: Notice): void {
     const error = new DatabaseError(notice)
     const exchange = this.#exchanges.first
-    if (!exchange || notice.severity === 'FATAL' || notice.severity === 'PANIC') {
+    if (!(exchange || this.#borrower) || notice.severity === 'FATAL' || notice.severity === 'PANIC') {
       this.destroy(error)
       return
     }
     this.abortedBy ??= error
-    exchange.failed(error)
+    exchange?.failed(error)
+  }
+
+  #tell(event: (observer: ConnectionObserver) => unknown): void {
+    for (const observer of [...this.#observers]) ignoreFailure(() => event(observer))
   }
 
   #parameterStatus(body: BodyReader): void {
@@ -217,6 +252,7 @@ export class Session implements WireReceiver {
     const value = body.cstring()
     this.wire.parameters.set(name, value)
     this.schema.reading.settingReported()
+    this.#tell((observer) => observer.parameter?.(name, value))
     if (name === 'client_encoding' && !/^(utf-?8|unicode)$/i.test(value)) {
       const message = `client_encoding was changed to ${value}, but pgloom reads and writes UTF8 only; leave it alone, and the server converts`
       this.destroy(new PgloomError('UNSUPPORTED_SETTING', message))
@@ -230,7 +266,9 @@ export class Session implements WireReceiver {
     this.writer.position = 0
     const exchanges = this.#exchanges.drain()
     const unreadable = cause instanceof PgloomError && cause.code === 'MESSAGE_TOO_LARGE'
-    this.onClose?.()
+    if (this.#borrower) exchanges.push(this.#borrower)
+    const error = cause === ENDED ? undefined : cause instanceof DatabaseError ? cause : this.lostError()
+    this.#tell((observer) => observer.closed?.(copyOfError(error)))
     exchanges.forEach((exchange, index) => {
       exchange.failed(
         cause && index === 0 && (causeIsTheOutcome || unreadable) ? copyOfError(cause) : this.lostError(),
