@@ -12,10 +12,20 @@ const entryPoints = [
   },
 ]
 
+/** `HEAVY=1` runs the `*.heavy.test.ts` files in place of the others. */
+const heavy = Boolean(process.env.HEAVY)
+
 /** A project whose `alias` swaps another version of a library in under its usual name. */
-const project = (name, test, alias = []) => ({
+const project = (name, folder, { exclude = [], ...test }, alias = []) => ({
   resolve: { alias: [...entryPoints, ...alias] },
-  test: { name, testTimeout: 30_000, hookTimeout: 60_000, ...test },
+  test: {
+    name,
+    include: [`${folder}/**/*${heavy ? '.heavy' : ''}.test.ts`],
+    exclude: ['**/node_modules/**', ...exclude, ...(heavy ? [] : ['**/*.heavy.test.ts'])],
+    testTimeout: 30_000,
+    hookTimeout: 60_000,
+    ...test,
+  },
 })
 
 export default defineConfig({
@@ -23,11 +33,11 @@ export default defineConfig({
     globalSetup: ['test/support/global-setup.ts'],
     maxWorkers: 3,
     projects: [
-      project('main', { include: ['test/**/*.test.ts'], exclude: ['test/adapters/drizzle-v1/**'] }),
-      project('kysely-0.28', { include: ['test/adapters/kysely/**/*.test.ts'], env: { KYSELY: '0.28' } }, [
+      project('main', 'test', { exclude: ['test/adapters/drizzle-v1/**'] }),
+      project('kysely-0.28', 'test/adapters/kysely', { env: { KYSELY: '0.28' } }, [
         { find: /^kysely(?=$|\/)/, replacement: 'kysely-0.28' },
       ]),
-      project('drizzle-v1', { include: ['test/adapters/drizzle-v1/**/*.test.ts'] }, [
+      project('drizzle-v1', 'test/adapters/drizzle-v1', {}, [
         { find: /^drizzle-orm(?=$|\/)/, replacement: 'drizzle-orm-v1' },
       ]),
     ],

@@ -34,6 +34,8 @@ export interface TraceEnd {
   readonly error: unknown
   /** The server that did the work, when it got as far as one. */
   readonly server: ServerInfo | undefined
+  /** The backend that did it, as in `pg_stat_activity` and the server's log. Behind a pooler, the pooler's own number. */
+  readonly processId?: number | undefined
 }
 
 export interface TracedStatement {
