@@ -8,6 +8,8 @@ export interface Operation {
   readonly summary: string | undefined
   readonly name: string | undefined
   readonly table: string | undefined
+  /** The text names others too, so `table` is not the one collection that it acts on. */
+  readonly severalTables: boolean
   /** Masked. */
   readonly text: string
 }
@@ -22,11 +24,12 @@ export function serverAttributes({ host, port, database }: ServerInfo): Attribut
 }
 
 /** Of low cardinality, so that metrics can carry them too. */
-export function operationAttributes(server: ServerInfo, { summary, name, table }: Operation): Attributes {
+export function operationAttributes(server: ServerInfo, operation: Operation): Attributes {
+  const { summary, name, table, severalTables } = operation
   const attributes = serverAttributes(server)
   if (summary) attributes['db.query.summary'] = summary
   if (name) attributes['db.operation.name'] = name
-  if (table) attributes['db.collection.name'] = table
+  if (table && !severalTables) attributes['db.collection.name'] = table
   return attributes
 }
 
@@ -42,13 +45,24 @@ const MAX_ARGUMENT_LENGTH = 1024
 /** The conventions count parameters from 0, so `$1` is `db.query.parameter.0`. */
 export function argumentAttributes(args: readonly unknown[]): Attributes {
   return Object.fromEntries(
-    args.map((value, index) => {
-      const text = argumentText(value)
-      const shown = text.length > MAX_ARGUMENT_LENGTH ? `${text.slice(0, MAX_ARGUMENT_LENGTH)}…` : text
-      return [`db.query.parameter.${index}`, shown]
-    }),
+    args.map((value, index) => [`db.query.parameter.${index}`, shorten(argumentText(value))]),
   )
 }
+
+export function settingAttributes(
+  settings: Readonly<Record<string, string>>,
+  withValues: boolean,
+): Attributes {
+  return Object.fromEntries(
+    Object.entries(settings).map(([name, value]) => [
+      `pgloom.setting.${name}`,
+      withValues ? shorten(value) : '?',
+    ]),
+  )
+}
+
+const shorten = (text: string) =>
+  text.length > MAX_ARGUMENT_LENGTH ? `${text.slice(0, MAX_ARGUMENT_LENGTH)}…` : text
 
 function argumentText(value: unknown): string {
   if (value === null || value === undefined) return 'null'

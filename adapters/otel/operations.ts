@@ -13,7 +13,7 @@ export class Operations {
   of(sql: string, name?: string, table?: string): Operation {
     const read = this.#read(sql)
     if ((name ?? read.name) === read.name && (table ?? read.table) === read.table) return read
-    return operation(name ?? read.name, table ?? read.table, read.text)
+    return operation(name ?? read.name, table ?? read.table, read.severalTables, read.text)
   }
 
   /** A `describe` must not pass for the statement that it does not run. */
@@ -25,13 +25,14 @@ export class Operations {
   ofBatch(items: readonly TracedStatement[]): Operation {
     const all = items.map((item) => this.of(item.sql, item.operation, item.table))
     if (all.length === 1) return all[0]!
-    const common = (key: keyof Operation) =>
+    const common = (key: 'summary' | 'name' | 'table' | 'text') =>
       all.every((item) => item[key] === all[0]![key]) ? all[0]?.[key] : undefined
     const prefixed = (text: string | undefined) => (text ? `BATCH ${text}` : 'BATCH')
     return {
       summary: prefixed(common('summary')),
       name: prefixed(common('name')),
       table: common('table'),
+      severalTables: all.some((item) => item.severalTables),
       text: common('text') ?? all.map((item) => item.text).join('; '),
     }
   }
@@ -40,7 +41,12 @@ export class Operations {
     const known = this.#byText.get(sql)
     if (known) return known
     const summary = summarizeSql(sql)
-    const read = operation(summary.operation, summary.table, summary.maskedText)
+    const read = operation(
+      summary.operation,
+      summary.table,
+      summary.severalTables === true,
+      summary.maskedText,
+    )
     if (sql.length > MAX_CHARACTERS / 10) return read
     // Starting afresh keeps a hit free of bookkeeping, and the texts in use are soon back.
     if (this.#byText.size >= MAX_TEXTS || this.#characters + sql.length > MAX_CHARACTERS) {
@@ -53,6 +59,11 @@ export class Operations {
   }
 }
 
-function operation(name: string | undefined, table: string | undefined, text: string): Operation {
-  return { summary: name && table ? `${name} ${table}` : (name ?? table), name, table, text }
+function operation(
+  name: string | undefined,
+  table: string | undefined,
+  severalTables: boolean,
+  text: string,
+): Operation {
+  return { summary: name && table ? `${name} ${table}` : (name ?? table), name, table, severalTables, text }
 }

@@ -10,13 +10,13 @@ export interface OtelTracerOptions {
   tracerProvider?: TracerProvider
   /** By default the global one, which must be registered before `otelTracer` is called. */
   meterProvider?: MeterProvider
-  /** Records argument values, and the messages of errors, which can quote them. */
+  /** Records the values of arguments and settings, and the messages of errors, which can quote them. */
   includeArgs?: boolean
   /** Makes a span for each statement that is prepared. */
   prepareSpans?: boolean
   /** Makes a span for each wait for a pool's connection. */
   acquireSpans?: boolean
-  /** Makes a span for each connection that is opened. */
+  /** Makes a span for each connection that is opened on behalf of a sampled span. */
   connectSpans?: boolean
   /** The metrics' `db.client.connection.pool.name`. By default, the database's name. */
   poolName?: string

@@ -6,6 +6,7 @@ import {
   type Span,
   SpanKind,
   SpanStatusCode,
+  TraceFlags,
   trace,
 } from '@opentelemetry/api'
 import type { ServerInfo, TraceEnd, Tracer, TraceStart } from 'pgloom'
@@ -15,6 +16,7 @@ import {
   type Operation,
   operationAttributes,
   serverAttributes,
+  settingAttributes,
 } from './attributes.js'
 import type { Operations } from './operations.js'
 
@@ -32,7 +34,7 @@ interface Work {
   readonly context: Context
 }
 
-export function spanTracer(tracer: OtelTracer, operations: Operations, options: SpanOptions): Tracer<Work> {
+export function spanTracer(tracer: OtelTracer, operations: Operations, options: SpanOptions): Tracer {
   /** For a call. Inside a transaction it is that one's child, unless the caller has entered a span since. */
   const startCall = (
     event: TraceStart,
@@ -43,6 +45,7 @@ export function spanTracer(tracer: OtelTracer, operations: Operations, options: 
     const active = context.active()
     const transaction = event.parent as Work | undefined
     const parent = transaction && !hasEnteredSpan(active, transaction) ? inside(transaction, active) : active
+    if (event.settings) Object.assign(attributes, settingAttributes(event.settings, options.includeArgs))
     return {
       span: tracer.startSpan(name, { kind, attributes }, parent),
       server: event.server,
@@ -50,10 +53,16 @@ export function spanTracer(tracer: OtelTracer, operations: Operations, options: 
     }
   }
 
-  /** For a step that pgloom takes on a call's behalf, when the active context may be anyone's. */
-  const startStep = (event: TraceStart, name: string, attributes: Attributes, kind: SpanKind): Work => {
-    const call = event.parent as Work | undefined
-    const parent = call ? inside(call, call.context) : withoutEndedSpan(context.active())
+  /** For a step that pgloom takes on a caller's behalf. It has no span where its caller's is not sampled. */
+  const startStep = (
+    event: TraceStart,
+    name: string,
+    attributes: Attributes,
+    kind: SpanKind,
+  ): Work | undefined => {
+    const parent = callerOf(event)
+    const caller = trace.getSpan(parent)
+    if (caller && !isSampled(caller)) return undefined
     return {
       span: tracer.startSpan(name, { kind, attributes }, parent),
       server: event.server,
@@ -68,14 +77,17 @@ export function spanTracer(tracer: OtelTracer, operations: Operations, options: 
     return startCall(event, operation.summary ?? event.server.database, attributes)
   }
 
-  const end = ({ span, server }: Work, event: TraceEnd, withMessage = options.includeArgs) => {
+  const end = (work: Work | undefined, event: TraceEnd, withMessage = options.includeArgs) => {
+    if (!work) return
+    const { span, server } = work
+    if (event.processId !== undefined) span.setAttribute('pgloom.process_id', event.processId)
     if (event.server && event.server !== server) span.setAttributes(serverAttributes(event.server))
     if (event.error !== undefined) recordFailure(span, event.error, withMessage)
     span.end()
   }
-  const endWork = (work: Work, event: TraceEnd) => end(work, event)
+  const endWork = (work: Work | undefined, event: TraceEnd) => end(work, event)
 
-  const hooks: Tracer<Work> = {
+  const hooks: Tracer<Work | undefined> = {
     queryStart: (event) =>
       startOperation(
         event,
@@ -99,7 +111,7 @@ export function spanTracer(tracer: OtelTracer, operations: Operations, options: 
       return startCall(event, event.savepoint ? 'SAVEPOINT' : 'TRANSACTION', attributes, SpanKind.INTERNAL)
     },
     transactionEnd(work, event) {
-      work.span.setAttribute('pgloom.transaction.committed', event.committed)
+      work?.span.setAttribute('pgloom.transaction.committed', event.committed)
       end(work, event)
     },
   }
@@ -117,7 +129,9 @@ export function spanTracer(tracer: OtelTracer, operations: Operations, options: 
     hooks.acquireEnd = endWork
   }
   if (options.connectSpans) {
+    // A pool also connects by itself, and each of those would be a trace of its own.
     hooks.connectStart = (event) =>
+      trace.getSpan(callerOf(event)) &&
       startStep(event, 'connect', serverAttributes(event.server), SpanKind.CLIENT)
     // No argument has been sent yet, so the message can quote none.
     hooks.connectEnd = (work, event) => end(work, event, true)
@@ -127,9 +141,20 @@ export function spanTracer(tracer: OtelTracer, operations: Operations, options: 
 
 const inside = (work: Work, base: Context) => trace.setSpan(base, work.span)
 
-/** A pool's timers and sockets keep the context of whichever caller happened to create them. */
-const withoutEndedSpan = (active: Context) =>
-  trace.getSpan(active)?.isRecording() ? active : trace.deleteSpan(active)
+const isSampled = (span: Span) => (span.spanContext().traceFlags & TraceFlags.SAMPLED) !== 0
+
+/**
+ * The context of whoever needs a step. An active span that has ended is not theirs: a pool's timers and
+ * sockets keep the context of whichever caller happened to create them.
+ */
+function callerOf(step: TraceStart): Context {
+  const call = step.parent as Work | undefined
+  if (call) return inside(call, call.context)
+  const active = context.active()
+  const span = trace.getSpan(active)
+  const ended = span && isSampled(span) && !span.isRecording() && !span.spanContext().isRemote
+  return ended ? trace.deleteSpan(active) : active
+}
 
 function hasEnteredSpan(active: Context, transaction: Work): boolean {
   const span = trace.getSpan(active)
@@ -138,9 +163,8 @@ function hasEnteredSpan(active: Context, transaction: Work): boolean {
 
 /** An error's message and stack can quote values, so without the opt-in only its type is recorded. */
 function recordFailure(span: Span, error: unknown, withMessage: boolean): void {
-  const attributes = errorAttributes(error)
   const quotable = withMessage && error instanceof Error
-  span.setAttributes(attributes)
-  span.setStatus({ code: SpanStatusCode.ERROR, message: quotable ? error.message : attributes['error.type'] })
+  span.setAttributes(errorAttributes(error))
+  span.setStatus({ code: SpanStatusCode.ERROR, ...(quotable && { message: error.message }) })
   if (quotable) span.recordException(error)
 }

@@ -1,12 +1,14 @@
-import { syntaxWords } from './known-words.js'
-import { nameOf, type Token, tokenize, wordOf } from './lexer.js'
+import { type Token, tokenize, wordOf } from './lexer.js'
 import { splitStatements } from './statements.js'
+import { tableAt, tablesNamedIn } from './table-names.js'
 
 export interface SqlSummary {
   /** The command, such as `SELECT`. For WITH, that of the main statement. */
   operation?: string
   /** The table that the command writes, or the first that it reads, as `table` or `schema.table`. */
   table?: string
+  /** Present when the text reads or writes more than one table, as a join does. */
+  severalTables?: true
   /** The text with `?` for each literal, and without comments. */
   maskedText: string
 }
@@ -35,11 +37,13 @@ const TABLE_FOLLOWS = new Map([
  */
 export function summarizeSql(sql: string): SqlSummary {
   const tokens = trustedTokens(sql)
-  const [first, ...others] = Array.from(splitStatements(tokens), targetOf)
+  const statements = Array.from(splitStatements(tokens))
+  const [first, ...others] = statements.map(targetOf)
   const summary: SqlSummary = { maskedText: mask(sql, tokens) }
   for (const key of ['operation', 'table'] as const) {
     if (first?.[key] && others.every((other) => other[key] === first[key])) summary[key] = first[key]
   }
+  if (new Set(statements.flatMap(tablesNamedIn)).size > 1) summary.severalTables = true
   return summary
 }
 
@@ -106,16 +110,4 @@ function outermostWords(statement: readonly Token[]): { word: string; index: num
     words.push({ word: wordOf(token), index })
   }
   return words
-}
-
-function tableAt(statement: readonly Token[], start: number, mayBeCall: boolean): string {
-  let index = start
-  while (['only', 'table'].includes(wordOf(statement[index]))) index++
-  if (syntaxWords.has(wordOf(statement[index]))) return ''
-  const parts = [nameOf(statement[index])]
-  for (; statement[index + 1]?.text === '.'; index += 2) parts.push(nameOf(statement[index + 2]))
-  const next = statement[index + 1]
-  return parts.includes('') || (mayBeCall && (next?.text === '(' || wordOf(next) === 'from'))
-    ? ''
-    : parts.join('.')
 }

@@ -2,7 +2,7 @@ import { Console } from 'node:console'
 import { DatabaseError, PgloomError } from '../errors.js'
 import { summarizeSql } from '../sql/summarize.js'
 import { TextCache } from '../sql/text-cache.js'
-import type { ServerInfo, TracedStatement, TraceEnd, Tracer } from './tracer.js'
+import type { ServerInfo, TracedStatement, TraceEnd, Tracer, TraceStart } from './tracer.js'
 
 const levels = ['debug', 'info', 'warn', 'error'] as const
 type Level = (typeof levels)[number]
@@ -19,7 +19,7 @@ export interface LogTracerOptions {
   level?: 'debug' | 'info' | 'warn' | 'error'
   /** A query, script or batch that takes this long is logged at `warn`. By default none is. */
   slowQueryMs?: number
-  /** Logs argument values, and the messages of errors, which can quote them. */
+  /** Logs the values of arguments and settings, and the messages of errors, which can quote them. */
   includeArgs?: boolean
 }
 
@@ -27,7 +27,7 @@ interface Work {
   readonly name: string
   readonly level: Level
   readonly startedAt: number
-  readonly server: ServerInfo
+  readonly start: TraceStart
   /** Called only for an entry that is written. */
   readonly fields: (() => Fields) | undefined
 }
@@ -58,14 +58,14 @@ export function logTracer(logger: Logger, options: LogTracerOptions = {}): Trace
     sql: masked.get(sql),
     args: includeArgs ? args : undefined,
   })
-  const start = (name: string, level: Level, server: ServerInfo, fields?: () => Fields): Work => ({
+  const start = (name: string, level: Level, event: TraceStart, fields?: () => Fields): Work => ({
     name,
     level,
     startedAt: performance.now(),
-    server,
+    start: event,
     fields,
   })
-  const end = (work: Work, { error, server = work.server, ...outcome }: TraceEnd) => {
+  const end = (work: Work, { error, server = work.start.server, processId, ...outcome }: TraceEnd) => {
     const elapsedMs = performance.now() - work.startedAt
     const failed = error !== undefined
     const slow = elapsedMs >= slowQueryMs && MAY_BE_SLOW.has(work.name)
@@ -75,25 +75,28 @@ export function logTracer(logger: Logger, options: LogTracerOptions = {}): Trace
     if (!logs(level)) return undefined
     return write(level, failed ? `${work.name} failed` : slow ? `slow ${work.name}` : work.name, {
       ...work.fields?.(),
+      settings: includeArgs ? work.start.settings : maskSettings(work.start.settings),
       ...outcome,
       durationMs: roundMs(elapsedMs),
       ...serverFields(server),
+      processId,
       error: failed ? errorFields(error, includeArgs || work.name === 'connect') : undefined,
     })
   }
 
   const tracer: Tracer<Work> = {
-    queryStart: (event) => start(event.kind, 'info', event.server, () => statementFields(event)),
+    queryStart: (event) => start(event.kind, 'info', event, () => statementFields(event)),
     queryEnd: end,
-    batchStart: ({ server, items }) =>
-      start('batch', 'info', server, () => ({ items: items.map(statementFields) })),
+    batchStart: (event) => start('batch', 'info', event, () => ({ items: event.items.map(statementFields) })),
     batchEnd: end,
-    copyStart: ({ server, sql }) => start('copy', 'info', server, () => ({ sql: masked.get(sql) })),
+    copyStart: (event) => start('copy', 'info', event, () => ({ sql: masked.get(event.sql) })),
     copyEnd: end,
-    connectStart: ({ server }) => start('connect', 'debug', server),
+    connectStart: (event) => start('connect', 'debug', event),
     connectEnd: end,
-    transactionStart: ({ server, savepoint, isolation }) =>
-      start(savepoint ? 'savepoint' : 'transaction', 'debug', server, () => ({ isolation })),
+    transactionStart: (event) =>
+      start(event.savepoint ? 'savepoint' : 'transaction', 'debug', event, () => ({
+        isolation: event.isolation,
+      })),
     transactionEnd: end,
   }
   if (!logs('debug')) return tracer
@@ -106,9 +109,9 @@ export function logTracer(logger: Logger, options: LogTracerOptions = {}): Trace
         command: item.command,
         rowCount: item.rowCount,
       }),
-    prepareStart: ({ server, sql }) => start('prepare', 'debug', server, () => ({ sql: masked.get(sql) })),
+    prepareStart: (event) => start('prepare', 'debug', event, () => ({ sql: masked.get(event.sql) })),
     prepareEnd: end,
-    acquireStart: ({ server }) => start('acquire', 'debug', server),
+    acquireStart: (event) => start('acquire', 'debug', event),
     acquireEnd: end,
     release: (_, { server, heldMs }) =>
       write('debug', 'release', { heldMs: roundMs(heldMs), ...serverFields(server) }),
@@ -119,6 +122,9 @@ export function logTracer(logger: Logger, options: LogTracerOptions = {}): Trace
 const roundMs = (ms: number) => Math.round(ms * 1000) / 1000
 
 const serverFields = ({ host, port, database }: ServerInfo) => ({ host, port, database })
+
+const maskSettings = (settings: TraceStart['settings']) =>
+  settings && Object.fromEntries(Object.keys(settings).map((name) => [name, '?']))
 
 /** The error itself is never logged: its message, detail and cause can all quote values. */
 function errorFields(error: unknown, withMessage: boolean): Fields {

@@ -24,9 +24,11 @@ export interface TraceStart {
   readonly server: ServerInfo
   /**
    * What this tracer's start hook returned for the enclosing work, if any: the transaction around a
-   * statement or savepoint, or the call that needs a prepare or an acquire.
+   * statement or savepoint, or the call that needs a prepare, an acquire or a connect.
    */
   readonly parent: unknown
+  /** What `withSettings` has the work run under. The values are users' data, as `args` are. */
+  readonly settings?: Readonly<Record<string, string>> | undefined
 }
 
 export interface TraceEnd {

@@ -18,7 +18,47 @@ test.each([
   ['begin; select 1 from t', undefined, undefined],
   ['', undefined, undefined],
 ])('%j is a %s on %s', (sql, operation, table) => {
-  expect(summarizeSql(sql)).toEqual({ operation, table, maskedText: expect.any(String) })
+  const summary = summarizeSql(sql)
+  expect([summary.operation, summary.table]).toEqual([operation, table])
+})
+
+test.each([
+  'select from a join b using (id)',
+  'select from a x, lateral unnest(x.list), only app.a',
+  'select from (a cross join b)',
+  'select from a join a a2 on true, b',
+  'select (select 1 from b) from a',
+  'select from a where id in (table b)',
+  'select from a union select from b',
+  'select * into b from a',
+  'with c as (delete from b returning *) insert into a (id) table c',
+  'update a set x = 1 from b',
+  'delete from a using b',
+  'merge into a using b on true when matched then delete',
+  'copy (select from a, b) to stdout',
+  'truncate a, b',
+  'merge into a using (select from b) s on true when matched then delete',
+  'select from ((select from a) x join b on true)',
+  'delete from a; delete from b',
+])('%j names several tables', (sql) => {
+  expect(summarizeSql(sql).severalTables).toBe(true)
+})
+
+test.each([
+  'select x, y from a join A a2 using (x, y) order by x, y',
+  'select from a, unnest(x) u (y, z), rows from (f(), g()), (values (1), (x)) v',
+  'select extract(day from x), trim(both from y), x is distinct from y from a group by x, y',
+  'select x from a for no key update of a skip locked',
+  'select t.from, t.join x, 1 as table from a t join a u on t.x = any (array[u.x, y])',
+  'with recursive c (n) as (select from a union select from c), d as materialized (table c) select from c, d',
+  'insert into a (x, y) select x, y from a on conflict (x) do update set x = 1, y = 2 returning x, y',
+  'delete from a returning x, y',
+  'merge into a using (select 1) s on true when matched then update set x = 1, y = 2',
+  'copy a (x, y) from stdin',
+  'select from a order by x using <, y',
+  "select 'from b' from a -- join c",
+])('%j names one table', (sql) => {
+  expect(summarizeSql(sql)).not.toHaveProperty('severalTables')
 })
 
 test.each([

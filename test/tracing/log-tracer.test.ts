@@ -19,14 +19,15 @@ function logging(options?, address = url) {
     }
   }
   const lines = () => entries.map(({ level, message }) => `${level} ${message}`)
-  return { entries, lines, pool: openPool(address, { tracer: logTracer(logger, options) }) }
+  const tracer = logTracer(logger, options)
+  return { entries, lines, tracer, pool: openPool(address, { tracer }) }
 }
 
 test('a query is logged at info, with its masked text, outcome and server', async () => {
   const { pool, entries } = logging()
   await pool.query("select 'literal', $1::text", ['argument'])
   const { hostname: host, port } = new URL(url)
-  expect(entries).toStrictEqual([
+  expect(entries.map(({ processId: _, ...fields }) => fields)).toStrictEqual([
     {
       level: 'info',
       message: 'query',
@@ -102,6 +103,16 @@ test('includeArgs adds arguments and error messages, and literals stay masked', 
     { sql: 'select ? from nowhere' },
     { error: { message: 'secret' } },
   ])
+})
+
+test.for([
+  [false, '?'],
+  [true, 'acme'],
+])("with includeArgs %s, a setting shows as %j, beside the backend's process id", ([includeArgs, shown]) => {
+  const { tracer, entries } = logging({ includeArgs })
+  const start = { server: { database }, settings: { 'app.tenant': 'acme' }, kind: 'query', sql: 'select 1' }
+  tracer.queryEnd(tracer.queryStart(start), { processId: 42 })
+  expect(entries).toMatchObject([{ settings: { 'app.tenant': shown }, processId: 42 }])
 })
 
 test('a failed connect says why', async () => {

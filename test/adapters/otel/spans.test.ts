@@ -1,11 +1,16 @@
 import { inspect } from 'node:util'
 import { context, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api'
 import { AsyncLocalStorageContextManager } from '@opentelemetry/context-async-hooks'
-import { BasicTracerProvider, InMemorySpanExporter, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-base'
+import {
+  AlwaysOnSampler,
+  BasicTracerProvider,
+  InMemorySpanExporter,
+  SimpleSpanProcessor,
+} from '@opentelemetry/sdk-trace-base'
 import { sql as drizzleSql, eq } from 'drizzle-orm'
 import { integer, pgTable, text } from 'drizzle-orm/pg-core'
 import { Kysely, sql } from 'kysely'
-import { rewriteQuery, strictNamedArgs } from 'pgloom'
+import { connect, rewriteQuery, strictNamedArgs } from 'pgloom'
 import { drizzle } from 'pgloom/drizzle'
 import { PgloomDialect } from 'pgloom/kysely'
 import { otelTracer } from 'pgloom/otel'
@@ -27,10 +32,14 @@ const SERVER = {
   'server.port': Number(port),
 }
 
-function tracing(options = {}, address = url) {
+function tracing(options = {}, address = url, sampler?) {
   const exporter = new InMemorySpanExporter()
-  const tracerProvider = new BasicTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] })
-  const pool = openPool(address, { max: 2, tracer: otelTracer({ tracerProvider, ...options }) })
+  const tracerProvider = new BasicTracerProvider({
+    sampler,
+    spanProcessors: [new SimpleSpanProcessor(exporter)],
+  })
+  const tracer = otelTracer({ tracerProvider, ...options })
+  const pool = openPool(address, { max: 2, tracer })
   const all = () => exporter.getFinishedSpans()
   const spans = all
   const within = (name, run) =>
@@ -46,6 +55,7 @@ function tracing(options = {}, address = url) {
     return parent ? `${path(parent)} > ${span.name}` : span.name
   }
   return {
+    tracer,
     pool,
     kysely: new Kysely<any>({ dialect: new PgloomDialect({ pool }) }),
     db: drizzle({ client: pool, schema: { book } }),
@@ -86,7 +96,8 @@ describe('attributes', () => {
     expect(spans()).toMatchObject([
       { name: 'SELECT book', kind: SpanKind.CLIENT, status: { code: SpanStatusCode.UNSET } },
     ])
-    expect(spans()[0].attributes).toEqual({
+    const { 'pgloom.process_id': _, ...attributes } = spans()[0].attributes
+    expect(attributes).toEqual({
       ...SERVER,
       'db.query.text': 'select title from book where title <> ? and id = $1',
       'db.query.summary': 'SELECT book',
@@ -114,6 +125,37 @@ describe('attributes', () => {
     ])
   })
 
+  test('there is no collection when the text names several tables, whatever its builder says', async () => {
+    const { pool, kysely, spans } = tracing()
+    await pool.query('select from book, pg_am')
+    await kysely.selectFrom('book').innerJoin('pg_am', 'amname', 'title').select('id').execute()
+    await pool.batch(['select from book', 'select from book where exists (table pg_am)'])
+    await pool.query('select from book a join book b using (id)')
+    expect(spans().map(({ name, attributes }) => [name, attributes['db.collection.name']])).toEqual([
+      ['SELECT book', undefined],
+      ['SELECT book', undefined],
+      ['BATCH SELECT book', undefined],
+      ['SELECT book', 'book'],
+    ])
+  })
+
+  test.for([
+    [false, '?'],
+    [true, 'acme'],
+  ])(
+    "with includeArgs %s, a setting shows as %j, beside the backend's process id",
+    ([includeArgs, shown]) => {
+      const { tracer, spans } = tracing({ includeArgs })
+      const start = { server: { database }, settings: { 'app.tenant': 'acme' } }
+      tracer.queryEnd(tracer.queryStart({ ...start, kind: 'query', sql: 'select 1', args: [] }), {
+        processId: 42,
+      })
+      tracer.transactionEnd(tracer.transactionStart(start), { processId: 42 })
+      const attributes = { 'pgloom.setting.app.tenant': shown, 'pgloom.process_id': 42 }
+      expect(spans()).toMatchObject([{ attributes }, { attributes }])
+    },
+  )
+
   test('a batch is one span, named after what its items share', async () => {
     const { pool, spans } = tracing()
     const select = 'select from book'
@@ -129,9 +171,9 @@ describe('attributes', () => {
 
   test('the server is the host that answered, not the first that was tried', async () => {
     const address = url.replace(`@${hostname}:${port}`, `@%2Fno%2Fsuch%2Ffolder:${port},${hostname}:${port}`)
-    const { pool, all } = tracing({ connectSpans: true }, address)
-    await pool.query('select 1')
-    expect(all()).toMatchObject([
+    const { pool, all, within } = tracing({ connectSpans: true }, address)
+    await within('request', () => pool.query('select 1'))
+    expect(all().slice(0, 2)).toMatchObject([
       { name: 'connect', attributes: SERVER },
       { name: 'SELECT', attributes: SERVER },
     ])
@@ -175,6 +217,7 @@ describe('failures and values', () => {
       ['22P02', '22P02'],
       [expect.any(String), undefined],
     ])
+    expect(failed.filter(({ status }) => status.message !== undefined)).toEqual([])
     const exported = app
       .all()
       .map(({ name, attributes, status, events }) => [name, attributes, status, events])
@@ -206,8 +249,8 @@ describe('failures and values', () => {
   })
 
   test('a failed connect says why', async () => {
-    const { pool, all } = tracing({ connectSpans: true }, `${url}_missing`)
-    await expect(pool.query('select 1')).rejects.toThrow()
+    const { pool, all, within } = tracing({ connectSpans: true }, `${url}_missing`)
+    await expect(within('request', () => pool.query('select 1'))).rejects.toThrow()
     expect(all()[0]).toMatchObject({
       name: 'connect',
       status: { message: expect.stringContaining('_missing') },
@@ -258,7 +301,7 @@ describe('transactions', () => {
     await trx.selectFrom('book').selectAll().execute()
     await trx.rollback().execute()
     expect(paths()).toEqual(['start', 'start > TRANSACTION > SELECT book', 'start > TRANSACTION'])
-    expect(spans()[2].attributes).toEqual({
+    expect(spans()[2].attributes).toMatchObject({
       ...SERVER,
       'pgloom.transaction.isolation': 'serializable',
       'pgloom.transaction.committed': false,
@@ -274,18 +317,35 @@ test('prepare and acquire spans are opt-in, and children of the call that needed
   expect(paths().sort()).toEqual(callers.flatMap((name) => steps.map((step) => name + step)).sort())
 })
 
-test('a connect span is under the active span, unless that has ended', async () => {
-  const { pool, within, all, path } = tracing({ connectSpans: true })
-  const stale = await within('request', async () => {
-    await pool.query('select 1')
-    return context.active()
+describe('a connect span', () => {
+  const connectOnce = async ({ tracer }) => (await connect(url, { tracer })).end()
+  const underRemoteSpan = (traceFlags, run) => {
+    const remote = { traceId: '1'.repeat(32), spanId: '2'.repeat(16), traceFlags, isRemote: true }
+    return context.with(trace.setSpanContext(context.active(), remote), run)
+  }
+
+  test('is under the active span, and is never a root', async () => {
+    const app = tracing({ connectSpans: true })
+    const ended = await app.within('request', () => connectOnce(app).then(() => context.active()))
+    await context.with(ended, () => connectOnce(app))
+    await connectOnce(app)
+    expect(app.paths()).toEqual(['request > connect', 'request'])
   })
-  await pool.withConnection(() => context.with(stale, () => pool.query('select 2')))
-  expect(
-    all()
-      .filter(({ name }) => name === 'connect')
-      .map(path),
-  ).toEqual(['request > connect', 'connect'])
+
+  test("is left out when its caller's trace is not sampled", async () => {
+    const app = tracing({ connectSpans: true, acquireSpans: true, prepareSpans: true })
+    await underRemoteSpan(0, () => app.within('request', () => app.pool.query('select 1')))
+    await underRemoteSpan(0, () =>
+      app.within('request', () => app.pool.withConnection(() => connectOnce(app))),
+    )
+    expect(app.paths()).toEqual([])
+  })
+
+  test('follows a remote caller, even where the sampler would not', async () => {
+    const app = tracing({ connectSpans: true }, url, new AlwaysOnSampler())
+    for (const traceFlags of [0, 1]) await underRemoteSpan(traceFlags, () => connectOnce(app))
+    expect(app.spans()).toMatchObject([{ name: 'connect', parentSpanContext: { traceFlags: 1 } }])
+  })
 })
 
 test('the global tracer provider is used, even one registered after the pool was made', async () => {
