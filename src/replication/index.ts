@@ -1,3 +1,18 @@
+export type { CreatedSlot, SystemIdentity, TimelineHistory } from './protocol/command-results.js'
+export type { CreateSlotOptions, StartOptions } from './protocol/commands.js'
+export { formatLsn, parseLsn } from './protocol/lsn.js'
+export type { ReplicationOptions } from './protocol/open-walsender.js'
+export { PgoutputDecoder } from './protocol/pgoutput-decoder.js'
+export type { PgoutputMessage, RelationColumn, TupleValue } from './protocol/pgoutput-messages.js'
+export { connectReplication, type ReplicationConnection } from './protocol/replication-connection.js'
+export type { ReplicationStream } from './protocol/replication-stream.js'
+export {
+  type PrimaryKeepalive,
+  parseStreamMessage,
+  type StandbyStatusUpdate,
+  type StreamMessage,
+  type XLogData,
+} from './protocol/stream-messages.js'
 export type {
   BeginEvent,
   ChangeEvent,
@@ -8,21 +23,6 @@ export type {
   SnapshotEvent,
   TruncateEvent,
   UpdateEvent,
-} from './change-events.js'
-export type { CreatedSlot, SystemIdentity, TimelineHistory } from './command-results.js'
-export type { CreateSlotOptions, StartOptions } from './commands.js'
-export { formatLsn, parseLsn } from './lsn.js'
-export type { ReplicationOptions } from './open-walsender.js'
-export { PgoutputDecoder } from './pgoutput-decoder.js'
-export type { PgoutputMessage, RelationColumn, TupleValue } from './pgoutput-messages.js'
-export { connectReplication, type ReplicationConnection } from './replication-connection.js'
-export type { ReplicationStream } from './replication-stream.js'
-export {
-  type PrimaryKeepalive,
-  parseStreamMessage,
-  type StandbyStatusUpdate,
-  type StreamMessage,
-  type XLogData,
-} from './stream-messages.js'
-export type { SubscribeOptions } from './subscribe-options.js'
-export { type Subscription, subscribe } from './subscription.js'
+} from './subscription/change-events.js'
+export type { SubscribeOptions } from './subscription/subscribe-options.js'
+export { type Subscription, subscribe } from './subscription/subscription.js'

@@ -1,0 +1,112 @@
+// Which failures pass by themselves, and what to do about the others.
+import { DatabaseError, type Notice, PgloomError } from '../../errors.js'
+import type { Plan } from './subscribe-options.js'
+
+const passingCodes = new Set([
+  'CONNECT_FAILED',
+  'CONNECTION_LOST',
+  'CONNECTION_ENDED',
+  'PASSWORD_FUNCTION_FAILED', // it worked for the first connection
+  '08000', // connection_exception
+  '08003', // connection_does_not_exist
+  '08006', // connection_failure
+  '40001', // serialization_failure, which is also a standby's conflict with recovery
+  '40P01', // deadlock_detected
+  '53300', // too_many_connections
+  '57014', // query_canceled
+  '57P01', // admin_shutdown
+  '57P02', // crash_shutdown
+  '57P03', // cannot_connect_now
+])
+
+export function mayPass(error: unknown): boolean {
+  return (error instanceof PgloomError || error instanceof DatabaseError) && passingCodes.has(error.code)
+}
+
+/** Turns the server's errors about its set-up into ones that say what to do. Messages may be translated. */
+export function explainError(error: unknown, plan: Plan): unknown {
+  if (!(error instanceof DatabaseError)) return error
+  const advise = (code: string, advice: string) =>
+    new PgloomError(code, `${error.message}; ${advice}`, { cause: error })
+  const { code, routine = '' } = error
+  if (code === '42501') {
+    return advise(
+      'PRIVILEGE_MISSING',
+      routine === 'InitPostgres'
+        ? 'the role needs the REPLICATION attribute (ALTER ROLE … REPLICATION) and CONNECT on the database'
+        : 'the role needs the REPLICATION attribute, and for a snapshot also USAGE on the schemas, SELECT on ' +
+            'the published tables, and BYPASSRLS if they have row security',
+    )
+  }
+  if (code === '42710') {
+    return advise(
+      'SLOT_IN_USE',
+      `another consumer is making the slot "${plan.slot}" or reading its snapshot; stop it, or if it is gone, ` +
+        'pass the active_pid in pg_replication_slots to pg_terminate_backend',
+    )
+  }
+  if (code === '55006') {
+    return advise(
+      'SLOT_IN_USE',
+      `the slot "${plan.slot}" serves one consumer at a time, so stop the other or use another slot`,
+    )
+  }
+  if (code === '53400') return advise('SLOT_LIMIT', MORE_SLOTS)
+  if (code === '53300' && /max_wal_senders\D*\b0\b/.test(error.message)) {
+    return advise('WAL_LEVEL_NOT_LOGICAL', `set max_wal_senders above 0, and ${LOGICAL_WAL}`)
+  }
+  if (code === '55000' && routine === 'CheckLogicalDecodingRequirements') {
+    return advise('WAL_LEVEL_NOT_LOGICAL', LOGICAL_WAL)
+  }
+  if (
+    code === '55000' &&
+    /^(ReplicationSlotAcquire|StartLogicalReplication|CreateDecodingContext)$/.test(routine)
+  ) {
+    return slotInvalidated(plan, error.detail ?? error.message, error)
+  }
+  if (code === '42704' && routine === 'ReplicationSlotAcquire') return slotMissing(plan, error)
+  if (code === '42704' && /publication/i.test(routine)) return publicationMissingInWal(plan, error)
+  return error
+}
+
+export const LOGICAL_WAL = "run ALTER SYSTEM SET wal_level = 'logical' and restart the server"
+export const MORE_SLOTS = 'drop unused slots (see pg_replication_slots), or raise max_replication_slots'
+export const START_AFRESH = 'subscribe again with snapshot: true to start afresh'
+
+const dropSlot = ({ slot }: Plan) => `drop the slot with pg_drop_replication_slot('${slot}')`
+
+export function slotInvalidated(plan: Plan, reason: string, cause?: unknown): PgloomError {
+  return new PgloomError(
+    'SLOT_INVALIDATED',
+    `the server invalidated the slot "${plan.slot}" (${reason}), and the changes it held are gone; ` +
+      `${dropSlot(plan)}, and ${START_AFRESH}`,
+    { cause },
+  )
+}
+
+export function slotMissing(plan: Plan, cause?: unknown): PgloomError {
+  return new PgloomError(
+    'SLOT_MISSING',
+    `the slot "${plan.slot}" is gone, dropped or left behind in a failover, and a new one would skip ` +
+      `the changes in between; ${START_AFRESH}`,
+    { cause },
+  )
+}
+
+export function publicationMissingInWal(plan: Plan, notice: Notice): PgloomError {
+  return new PgloomError(
+    'PUBLICATION_MISSING',
+    `${notice.message}: the slot "${plan.slot}" has reached changes that were made while the publication ` +
+      `did not exist. Create it if it is still missing; then skip them with pg_replication_slot_advance, or ` +
+      `${dropSlot(plan)} and ${START_AFRESH}`,
+    { cause: notice },
+  )
+}
+
+export function slotMoved(plan: Plan): PgloomError {
+  return new PgloomError(
+    'SLOT_MOVED',
+    `something else advanced or remade the slot "${plan.slot}" while this subscription was not connected, so ` +
+      `it would miss changes; give each consumer a slot of its own, then ${dropSlot(plan)} and ${START_AFRESH}`,
+  )
+}

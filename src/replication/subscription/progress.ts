@@ -1,0 +1,81 @@
+import { PgloomError } from '../../errors.js'
+import { checkLsn, formatLsn, laterLsn } from '../protocol/lsn.js'
+
+/**
+ * How far the consumer has got. It outlives connections, and alone decides what the server may forget.
+ * Each position is the end of a WAL record, and covers every commit before it.
+ */
+export class Progress {
+  #delivered = 0n
+  /** The last delivered since the loop began. Behind `#delivered` while an earlier loop's events come again. */
+  #cursor = 0n
+  #acknowledged = 0n
+  #flushed = 0n
+
+  /** The furthest commit or free-standing message that the consumer was ever given. */
+  get delivered(): bigint {
+    return this.#delivered
+  }
+
+  /** Where a new connection goes on. */
+  get resumeAt(): bigint {
+    return laterLsn(this.#cursor, this.#acknowledged)
+  }
+
+  get acknowledged(): bigint {
+    return this.#acknowledged
+  }
+
+  /** The slot cannot be beyond this, unless somebody else moved it. */
+  get furthest(): bigint {
+    return laterLsn(this.#delivered, this.#flushed)
+  }
+
+  /** Takes up an existing slot: whatever lies before its position was dealt with by an earlier run. */
+  startAt(lsn: bigint): void {
+    this.#delivered = lsn
+    this.#acknowledged = lsn
+  }
+
+  /** The slot was found here. That may be behind what was reported, after a restart or a failover. */
+  slotFoundAt(lsn: bigint): void {
+    this.#flushed = lsn
+  }
+
+  deliver(lsn: bigint): void {
+    this.#cursor = lsn
+    this.#delivered = laterLsn(this.#delivered, lsn)
+  }
+
+  /** For a new loop. The last one may have failed on what it was given, which the next `ack` would cover. */
+  rewind(): void {
+    this.#cursor = this.#acknowledged
+  }
+
+  /** Returns whether that was news. */
+  acknowledge(lsn: bigint): boolean {
+    checkLsn(lsn)
+    if (lsn > this.#delivered) {
+      throw new PgloomError(
+        'INVALID_ACK',
+        `cannot acknowledge ${formatLsn(lsn)}, as nothing beyond ${formatLsn(this.#delivered)} has been ` +
+          "delivered in full; pass the lsn of a 'commit' event",
+      )
+    }
+    if (lsn <= this.#acknowledged) return false
+    this.#acknowledged = lsn
+    return true
+  }
+
+  /**
+   * The position to report as flushed. `quietUntil` is a position before which the server has nothing
+   * more for the consumer; it counts only when all that the consumer was given is acknowledged.
+   */
+  flush(quietUntil: bigint | undefined): bigint {
+    this.#flushed = laterLsn(this.#flushed, this.#acknowledged)
+    if (quietUntil !== undefined && this.#acknowledged === this.#delivered) {
+      this.#flushed = laterLsn(this.#flushed, quietUntil)
+    }
+    return this.#flushed
+  }
+}

@@ -1,0 +1,122 @@
+import type { AnyRow } from '../../client/queryable.js'
+import { PgloomError } from '../../errors.js'
+import { createTextDecoder } from '../../types/row-decoder.js'
+import type { TypeContext } from '../../types/type-context.js'
+import type { PgoutputMessage, TupleValue } from '../protocol/pgoutput-messages.js'
+import { type ChangeEvent, NONE_UNCHANGED } from './change-events.js'
+
+interface Relation {
+  message: PgoutputMessage<'Relation'>
+  schema: string
+  table: string
+  columns: { name: string; decode: (text: string) => unknown }[]
+}
+
+export type Change = PgoutputMessage<'Insert' | 'Update' | 'Delete' | 'Truncate' | 'Message'>
+
+/** The tables of one stream, as the server last described them, and the events for changes to them. */
+export class Relations {
+  readonly #context: TypeContext
+  readonly #byId = new Map<number, Relation>()
+  #generation: number
+
+  constructor(context: TypeContext) {
+    this.#context = context
+    this.#generation = context.catalog.generation
+  }
+
+  /** Whether the catalog has come to doubt the types that the decoders were made from. */
+  get stale(): boolean {
+    return this.#generation !== this.#context.catalog.generation
+  }
+
+  async refresh(loadTypes: (oids: number[]) => Promise<void>): Promise<void> {
+    const messages = [...this.#byId.values()].map(({ message }) => message)
+    await loadTypes(messages.flatMap((message) => this.unknownTypes(message)))
+    for (const message of messages) this.define(message)
+    this.#generation = this.#context.catalog.generation
+  }
+
+  /** The types that the catalog must load before `define`. */
+  unknownTypes({ columns }: PgoutputMessage<'Relation'>): number[] {
+    return columns.map((column) => column.dataTypeID).filter((oid) => !this.#context.catalog.knows(oid))
+  }
+
+  define(message: PgoutputMessage<'Relation'>): void {
+    const { relationId, schema, table, columns } = message
+    this.#byId.set(relationId, {
+      message,
+      schema,
+      table,
+      columns: columns.map(({ name, dataTypeID }) => ({
+        name,
+        decode: createTextDecoder(this.#baseType(dataTypeID), this.#context, name),
+      })),
+    })
+  }
+
+  toEvent(change: Change): ChangeEvent {
+    if (change.type === 'Message') {
+      const { transactional, lsn, prefix, content } = change
+      return { kind: 'message', transactional, lsn, prefix, content }
+    }
+    if (change.type === 'Truncate') {
+      const tables = change.relationIds
+        .map((id) => this.#get(id))
+        .map(({ schema, table }) => ({ schema, table }))
+      return { kind: 'truncate', tables, cascade: change.cascade, restartIdentity: change.restartIdentity }
+    }
+    const relation = this.#get(change.relationId)
+    const { schema, table } = relation
+    if (change.type === 'Delete') {
+      const old = toRow(relation, change.old, change.oldKind === 'key')
+      return { kind: 'delete', schema, table, row: undefined, old, unchanged: NONE_UNCHANGED }
+    }
+    const row = toRow(relation, change.row, false)
+    // An insert has unchanged values too when it stands for an update that entered a row filter.
+    const unchanged = change.row.includes(undefined)
+      ? relation.columns.filter((_, index) => change.row[index] === undefined).map(({ name }) => name)
+      : NONE_UNCHANGED
+    if (change.type === 'Insert') return { kind: 'insert', schema, table, row, old: undefined, unchanged }
+    const old = change.old && toRow(relation, change.old, change.oldKind === 'key')
+    return { kind: 'update', schema, table, row, old, unchanged }
+  }
+
+  /** A query's RowDescription names a domain's base type, where a Relation message names the domain. */
+  #baseType(oid: number): number {
+    const type = this.#context.catalog.get(oid)
+    return type.kind === 'domain' ? this.#baseType(type.inner) : oid
+  }
+
+  #get(relationId: number): Relation {
+    const relation = this.#byId.get(relationId)
+    if (relation) return relation
+    throw new PgloomError(
+      'PROTOCOL_VIOLATION',
+      `a change names the relation ${relationId}, which was never described`,
+    )
+  }
+}
+
+/**
+ * In a key tuple a null stands for a column that was not sent, as a key column is never null. The relation's
+ * key flags would not do: for a partition published through its root they are the root's.
+ */
+function toRow({ schema, table, columns }: Relation, values: TupleValue[], keyOnly: boolean): AnyRow {
+  if (values.length !== columns.length) {
+    throw new PgloomError(
+      'PROTOCOL_VIOLATION',
+      `a change to ${schema}.${table} has ${values.length} values for ${columns.length} columns`,
+    )
+  }
+  const row: AnyRow = {}
+  for (let index = 0; index < values.length; index++) {
+    const text = values[index] as string | null | undefined
+    if (text === undefined || (keyOnly && text === null)) continue
+    const { name, decode } = columns[index]!
+    const value = text === null ? null : decode(text)
+    if (name !== '__proto__') row[name] = value
+    else Object.defineProperty(row, name, { value, enumerable: true, writable: true, configurable: true })
+  }
+  return row
+}

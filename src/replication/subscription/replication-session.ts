@@ -1,0 +1,185 @@
+import { DatabaseError, PgloomError } from '../../errors.js'
+import { TypeCatalog } from '../../types/type-catalog.js'
+import type { TypeContext } from '../../types/type-context.js'
+import { type CreatedSlot, readCreatedSlot } from '../protocol/command-results.js'
+import { type CreateSlotOptions, createSlotCommand } from '../protocol/commands.js'
+import { openWalsender } from '../protocol/open-walsender.js'
+import {
+  type StreamSink,
+  serverSilent,
+  type TextResult,
+  toRecords,
+  type Walsender,
+} from '../protocol/walsender.js'
+import type { HeartbeatTiming } from './heartbeat.js'
+import {
+  AS_LOGIN_ROLE,
+  connectBeside,
+  SESSION_SETTINGS,
+  type SideConnection,
+  type TextQuery,
+  textQuery,
+} from './side-connection.js'
+import type { Plan } from './subscribe-options.js'
+import { Watchdog } from './watchdog.js'
+
+/** Names a server process for good, where its id alone may be used again. */
+export interface Backend {
+  pid: number
+  startedAt: string
+}
+
+export interface WatchedConnection extends SideConnection {
+  /** Waits for an answer on this connection. If that was lost, the whole session ends. */
+  watch<Result>(answer: Promise<Result>): Promise<Result>
+}
+
+const DEFAULT_SILENCE_MS = 60_000
+const LONGEST_BEAT_MS = 10_000
+const CLIENT_CHECK_MS = 500
+
+/**
+ * A subscription's replication connection, and the ordinary connections opened beside it.
+ *
+ * SQL on the replication connection must never open a user's table or type, as `pg_publication_tables` does.
+ * The server would cache today's definition, and decode older changes with it into wrong values.
+ */
+export class ReplicationSession {
+  readonly plan: Plan
+  readonly walsender: Walsender
+  readonly typeContext: TypeContext
+  readonly #life = new AbortController()
+  readonly #commandTimeoutMs: number
+  readonly #watchdog: Watchdog
+  #senderTimeoutMs = 0
+  #pid = 0
+
+  static async open(plan: Plan, signal: AbortSignal): Promise<ReplicationSession> {
+    return new ReplicationSession(plan, await openWalsender(plan.settings, plan.options, signal))
+  }
+
+  private constructor(plan: Plan, walsender: Walsender) {
+    this.plan = plan
+    this.walsender = walsender
+    this.typeContext = { catalog: new TypeCatalog(), types: plan.types, settings: walsender.wire.parameters }
+    this.#commandTimeoutMs = plan.options.silenceTimeoutMs ?? DEFAULT_SILENCE_MS
+    const subject = { mayBeBusy: (pid: number) => this.#mayBeBusy(pid), giveUp: () => this.#giveUp() }
+    this.#watchdog = new Watchdog(subject, this.#commandTimeoutMs)
+  }
+
+  /**
+   * A server that is busy decoding changes of other tables answers only each half `wal_sender_timeout`, and
+   * never when that is off. Silence for less than that says nothing about the link.
+   */
+  get timing(): HeartbeatTiming {
+    const senderMs = this.#senderTimeoutMs || Number.POSITIVE_INFINITY
+    const silenceTimeoutMs = this.plan.options.silenceTimeoutMs ?? Math.max(DEFAULT_SILENCE_MS, senderMs)
+    return { silenceTimeoutMs, intervalMs: Math.min(LONGEST_BEAT_MS, senderMs / 4, silenceTimeoutMs / 4) }
+  }
+
+  /** Call first. */
+  async configure(): Promise<Backend> {
+    const [row] = await this.records(`${AS_LOGIN_ROLE}; ${SESSION_SETTINGS};
+      select (select setting from pg_catalog.pg_settings where name = 'wal_sender_timeout') as timeout,
+        pid, extract(epoch from backend_start) as started
+      from pg_catalog.pg_stat_activity where pid = pg_catalog.pg_backend_pid()`)
+    this.#senderTimeoutMs = Number(row?.timeout)
+    this.#pid = Number(row?.pid)
+    return { pid: this.#pid, startedAt: row?.started ?? '' }
+  }
+
+  /** For a command that the server answers at once. */
+  run(sql: string): Promise<TextResult> {
+    return this.walsender.run(sql, this.#commandTimeoutMs)
+  }
+
+  async records(sql: string): Promise<Record<string, string | null>[]> {
+    return toRecords(await this.run(sql))
+  }
+
+  /** The server first waits for the transactions that are writing, however long they take. */
+  async createSlot(slot: string, options: CreateSlotOptions): Promise<CreatedSlot> {
+    // Were we killed meanwhile, the server would keep the name taken until then. Only SQL starts the checks,
+    // hence the select. A server on Windows refuses the setting.
+    await this.run(`set client_connection_check_interval = ${CLIENT_CHECK_MS}; select 1`).catch((error) => {
+      if (this.walsender.failure) throw error
+    })
+    const command = createSlotCommand(slot, options, this.walsender.majorVersion)
+    return readCreatedSlot(await this.#watchdog.watch(this.#pid, this.walsender.run(command)))
+  }
+
+  startStream(sql: string, sink: StreamSink): Promise<void> {
+    return this.walsender.startStream(sql, sink, this.#commandTimeoutMs)
+  }
+
+  /** A connection for statements that may take any time. It is hung up by `end`, at the latest. */
+  async connectBeside(): Promise<WatchedConnection> {
+    const { connection, hangUp } = await connectBeside(
+      this.plan,
+      this.walsender.wire.server,
+      this.#life.signal,
+    )
+    const timer = setTimeout(hangUp, this.#commandTimeoutMs)
+    try {
+      const [row] = await textQuery(connection)('select pg_catalog.pg_backend_pid()')
+      const pid = Number(row?.[0])
+      return { connection, hangUp, watch: (answer) => this.#watchdog.watch(pid, answer) }
+    } finally {
+      clearTimeout(timer)
+    }
+  }
+
+  /** Runs short statements on a connection of their own, for while this one is busy. */
+  async beside<Result>(work: (query: TextQuery) => Promise<Result>): Promise<Result> {
+    const life = new AbortController()
+    const end = () => life.abort()
+    const timer = setTimeout(end, this.#commandTimeoutMs)
+    this.#life.signal.addEventListener('abort', end)
+    if (this.#life.signal.aborted) end()
+    try {
+      const { connection } = await connectBeside(this.plan, this.walsender.wire.server, life.signal)
+      await connection.script(AS_LOGIN_ROLE)
+      return await work(textQuery(connection))
+    } catch (cause) {
+      if (!life.signal.aborted) throw cause
+      throw new PgloomError('CONNECTION_LOST', 'the server did not answer a second connection in time', {
+        cause,
+      })
+    } finally {
+      clearTimeout(timer)
+      this.#life.signal.removeEventListener('abort', end)
+      end()
+    }
+  }
+
+  async loadTypes(oids: number[]): Promise<void> {
+    if (oids.length > 0) await this.beside((query) => this.typeContext.catalog.load(oids, query))
+  }
+
+  serverIsShuttingDown(): Promise<boolean> {
+    return this.beside(async () => false).catch(
+      (error) => error instanceof DatabaseError && error.code === '57P03',
+    )
+  }
+
+  end(): Promise<void> {
+    this.#watchdog.stop()
+    this.#life.abort()
+    return this.walsender.end()
+  }
+
+  /** A refusal, such as for too many connections, says nothing about the link. */
+  #mayBeBusy(pid: number): Promise<boolean> {
+    const sql = `select pid from pg_catalog.pg_stat_activity
+      where pid = ${pid} and wait_event is distinct from 'ClientRead'`
+    return this.beside((query) => query(sql)).then(
+      (rows) => rows.length > 0,
+      (error) => error?.code !== 'CONNECT_FAILED' && error?.code !== 'CONNECTION_LOST',
+    )
+  }
+
+  #giveUp(): void {
+    this.walsender.destroy(serverSilent(this.#commandTimeoutMs))
+    void this.end()
+  }
+}
