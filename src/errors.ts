@@ -1,3 +1,5 @@
+import { brand } from './brand.js'
+
 /**
  * An error that pgloom itself raises. Test `code`, which is stable; messages may improve.
  */
@@ -13,6 +15,7 @@ export class PgloomError extends Error {
   }
 }
 PgloomError.prototype.name = 'PgloomError'
+brand(PgloomError, 'PgloomError')
 
 /** The fields of an ErrorResponse or a NoticeResponse, under node-postgres's names. */
 export interface Notice {
@@ -102,3 +105,4 @@ export class DatabaseError extends Error implements Notice {
   }
 }
 DatabaseError.prototype.name = 'DatabaseError'
+brand(DatabaseError, 'DatabaseError')
