@@ -1,35 +1,57 @@
 // libpq's two syntaxes, and the slips that people make in them. A slip can move part of the password
 // anywhere in the string, so no error here quotes a value.
 import { PgloomError } from '../errors.js'
+import { STRING_NAMES, translate } from '../other-names.js'
 import { isKeyword, type KeywordValues } from './keywords.js'
 
 const MAX_LENGTH = 65_536
 
 const ESCAPE_ADVICE = 'in a password, write / as %2F, ? as %3F, @ as %40, & as %26 and % as %25'
 
-/** Providers and ORMs add these for their own clients. None changes which data is reached, or how safely. */
-const FOREIGN_PARAMETERS = new Set([
-  'connection_limit',
-  'pgbouncer',
-  'pool_timeout',
-  'statement_cache_size',
-  'supa',
-  'uselibpqcompat',
-])
+const SSL_VALUES = /^(true|false|1|0|disable|allow|prefer|require|no-verify|verify-ca|verify-full)$/
+const SSL_FLAGS = new Map(Object.entries({ true: 'require', 1: 'require', false: 'disable', 0: 'disable' }))
+
+export interface ConnectionString {
+  readonly keywords: KeywordValues
+  /** What other clients' parameters, such as `connection_limit`, ask of the pool or the connection. */
+  readonly options: Record<string, unknown>
+}
+
+/** A string's parameters in their order, under the names that they have there. */
+type Pairs = [name: string, value: string][]
 
 /** Reads a URL, a keyword/value string or a bare database name, as psql does. */
-export function parseConnectionString(given: string): KeywordValues {
+export function parseConnectionString(given: string): ConnectionString {
+  const keywords: KeywordValues = new Map()
+  const options: Record<string, unknown> = {}
+  const pairs = parsePairs(given)
+  for (const pair of pairs) {
+    const meaning = STRING_NAMES.get(pair[0])
+    const [name, value] = (meaning === undefined ? pair : translate(...pair, meaning)) ?? []
+    if (name === undefined || name === 'sslaccept') continue
+    if (isKeyword(name)) keywords.set(name, value as string)
+    else options[name] = value
+  }
+  // Prisma's demand for verification goes with an sslmode, on either side of it.
+  const isStrict = pairs.some(([name, value]) => name === 'sslaccept' && value !== 'accept_invalid_certs')
+  if (isStrict && keywords.get('sslmode') !== 'disable') keywords.set('sslmode', 'verify-full')
+  // Prisma's default. Most databases have it anyway, and a pooler would refuse the parameter.
+  if (keywords.get('search_path') === 'public') keywords.delete('search_path')
+  return { keywords, options }
+}
+
+function parsePairs(given: string): Pairs {
   if (given.length > MAX_LENGTH) throw invalid(`it is longer than ${MAX_LENGTH} characters`)
   if (given.includes('\0')) throw invalid('it contains a NUL character')
   const text = unwrap(given)
-  const scheme = /^postgres(?:ql)?(?:\+\w+)?:\/\//i.exec(text)
+  const scheme = /^(?:jdbc:)?(?:postgres(?:ql)?|pg|postgis)(?:\+\w+)?:\/\//i.exec(text)
   if (scheme) return parseUrl(text.slice(scheme[0].length))
   if (/^[^=]*(?::\/|@)/.test(text) && /^[^=]*:/.test(text)) {
     throw invalid('a URL must start with postgres:// or postgresql://, and have both quotes or neither')
   }
   // Not trimmed at the end, where a backslash may escape a space.
   if (text.includes('=')) return parseKeywords(text === given.trim() ? given.trimStart() : text)
-  return new Map(text ? [['dbname', text]] : [])
+  return text ? [['dbname', text]] : []
 }
 
 /** Drops what a .env file or a paste leaves around a string: a byte-order mark, spaces, quotes. */
@@ -39,8 +61,8 @@ function unwrap(given: string): string {
   return ['""', "''", '``', '“”', '‘’'].includes(quotes) ? text.slice(1, -1).trim() : text
 }
 
-function parseKeywords(text: string): KeywordValues {
-  const values: KeywordValues = new Map()
+function parseKeywords(text: string): Pairs {
+  const values: Pairs = []
   const name = /[ \t-\r]*([^ \t-\r=]*)[ \t-\r]*(=?)[ \t-\r]*/y
   const value = /'((?:[^'\\]|\\.)*)'|(?!')((?:[^ \t-\r\\]|\\.?)*)/sy
   let afterSecret = false
@@ -59,10 +81,10 @@ function parseKeywords(text: string): KeywordValues {
   }
 }
 
-function parseUrl(text: string): KeywordValues {
-  const values: KeywordValues = new Map()
+function parseUrl(text: string): Pairs {
+  const values: Pairs = []
   const put = (keyword: 'user' | 'password' | 'host' | 'port' | 'dbname', encoded: string) => {
-    if (encoded) values.set(keyword, decode(encoded, `the ${keyword}`))
+    if (encoded) values.push([keyword, decode(encoded, `the ${keyword}`)])
   }
 
   const at = credentialsEnd(text)
@@ -125,15 +147,11 @@ function splitHostAndPort(server: string): { host: string; port: string } {
 }
 
 /** `concealedAdvice` is given when an unknown name may be a piece of the password. */
-function store(values: KeywordValues, name: string, value: string, concealedAdvice: string | undefined) {
-  if (name === 'sslmode' && value === 'no-verify') values.set('sslmode', 'require')
-  else if (isKeyword(name)) values.set(name, value)
-  else if (name === 'requiressl') values.set('sslmode', value.startsWith('1') ? 'require' : 'prefer')
-  else if (name === 'ssl' && /^(true|1|require)$/.test(value)) values.set('sslmode', 'require')
-  else if (name === 'ssl' && /^(false|0)$/.test(value)) values.set('sslmode', 'disable')
-  else if (name === 'schema' || name === 'currentSchema' || name === 'search_path') {
-    if (value !== 'public') throw invalid(`"${name}" is not a parameter; use options=-csearch_path%3DNAME`)
-  } else if (!FOREIGN_PARAMETERS.has(name)) {
+function store(values: Pairs, name: string, value: string, concealedAdvice: string | undefined) {
+  if (isKeyword(name) || STRING_NAMES.has(name) || name === 'sslaccept') values.push([name, value])
+  else if (name === 'requiressl') values.push(['sslmode', value.startsWith('1') ? 'require' : 'prefer'])
+  else if (name === 'ssl' && SSL_VALUES.test(value)) values.push(['sslmode', SSL_FLAGS.get(value) ?? value])
+  else {
     if (concealedAdvice || !/^[\w.-]{1,64}$/.test(name)) {
       const advice = concealedAdvice ?? 'check the text before each "="'
       throw invalid(`it has an unknown parameter, not shown as it may be part of the password; ${advice}`)

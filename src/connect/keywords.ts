@@ -1,5 +1,7 @@
-/** Server parameters that node-postgres takes as options and in a URL, and that we pass on. */
-export const SERVER_TIMEOUTS = [
+/** Server parameters that other clients take as options and in a URL, and that we pass on. */
+export const SERVER_PARAMETERS = [
+  'search_path',
+  'timezone',
   'statement_timeout',
   'lock_timeout',
   'idle_in_transaction_session_timeout',
@@ -63,13 +65,15 @@ const VARIABLES = {
   oauth_ca_file: 'PGOAUTHCAFILE',
 } as const
 
-export type Keyword = keyof typeof VARIABLES | (typeof SERVER_TIMEOUTS)[number]
+export type Keyword = keyof typeof VARIABLES | (typeof SERVER_PARAMETERS)[number]
 
 export type KeywordValues = Map<Keyword, string>
 
 export function isKeyword(name: string): name is Keyword {
-  return Object.hasOwn(VARIABLES, name) || (SERVER_TIMEOUTS as readonly string[]).includes(name)
+  return Object.hasOwn(VARIABLES, name) || (SERVER_PARAMETERS as readonly string[]).includes(name)
 }
+
+export const KEYWORDS = [...Object.keys(VARIABLES), ...SERVER_PARAMETERS] as readonly Keyword[]
 
 export function keywordVariables(): [Keyword, string][] {
   return Object.entries(VARIABLES).filter(([, variable]) => variable) as [Keyword, string][]

@@ -1,7 +1,7 @@
 import { PgloomError } from '../errors.js'
 import type { ConnectOptions } from './connect-options.js'
 import { parseConnectionString } from './connection-string.js'
-import { type Keyword, keywordVariables, SERVER_TIMEOUTS } from './keywords.js'
+import { KEYWORDS, type Keyword, keywordVariables } from './keywords.js'
 import { readService } from './service-file.js'
 
 const TEXT_OPTIONS = {
@@ -20,13 +20,17 @@ const FROM_STRING = 'the connection string'
 
 /** libpq's parameters, each from the first of the options, the string, the service and the environment. */
 export class Parameters {
+  /** What the string asks for that has no keyword. */
+  readonly stringOptions: ConnectOptions
   readonly #values = new Map<Keyword, { value: string; source: string }>()
 
   constructor(url: string | undefined, options: ConnectOptions) {
     this.#addOptions(options)
     const text = url ?? options.connectionString ?? ''
     if (typeof text !== 'string') throw invalidOption('the connection string must be a string')
-    for (const [keyword, value] of parseConnectionString(text)) this.#add(keyword, value, FROM_STRING)
+    const { keywords, options: stringOptions } = parseConnectionString(text)
+    this.stringOptions = stringOptions
+    for (const [keyword, value] of keywords) this.#add(keyword, value, FROM_STRING)
 
     const service = this.#values.get('service')?.value ?? variable('PGSERVICE')
     if (service) {
@@ -76,19 +80,23 @@ export class Parameters {
 
   #add(keyword: Keyword, value: string | undefined, source: string): void {
     if (value === undefined || this.#values.has(keyword)) return
-    this.#values.set(keyword, { value, source })
+    // node-postgres's mode, which Heroku sets.
+    this.#values.set(keyword, {
+      value: keyword === 'sslmode' && value === 'no-verify' ? 'require' : value,
+      source,
+    })
     if (value.includes('\0')) throw this.invalid(keyword, 'contains a NUL character')
   }
 
   #addOptions(options: ConnectOptions): void {
-    const add = (name: keyof ConnectOptions, keyword: Keyword, types: string[], expected: string) => {
-      const value = options[name]
+    const add = (name: string, keyword: Keyword, types: string[], expected: string) => {
+      const value = (options as Record<string, unknown>)[name]
       if (value === undefined || value === null || value === '') return
       const items = types.includes('array') ? [value].flat() : [value]
       if (items.length === 0 || !items.every((item) => types.includes(typeof item))) {
         throw invalidOption(`the option ${name} must be ${expected}`)
       }
-      this.#add(keyword, items.join(), `the option ${name}`)
+      this.#add(keyword, typeof value === 'boolean' ? `${Number(value)}` : items.join(), `the option ${name}`)
     }
     add('host', 'host', ['string', 'array'], 'a string or an array of them')
     add('port', 'port', ['number', 'string', 'array'], 'a number or an array of them')
@@ -97,10 +105,18 @@ export class Parameters {
     }
     if (typeof options.ssl === 'string') add('ssl', 'sslmode', ['string'], 'an sslmode')
     for (const [name, keyword] of Object.entries(TEXT_OPTIONS)) {
-      add(name as keyof typeof TEXT_OPTIONS, keyword, ['string'], 'a string')
+      add(name, keyword, ['string'], 'a string')
     }
-    for (const name of SERVER_TIMEOUTS) {
-      if (options[name] !== false) add(name, name, ['number', 'string'], 'a number of milliseconds')
+    for (const keyword of KEYWORDS) {
+      const value = (options as Record<string, unknown>)[keyword]
+      if (keyword.endsWith('_timeout')) {
+        if (value !== false) add(keyword, keyword, ['number', 'string'], 'a number')
+      } else if (keyword === 'sslmode') {
+        // Beside `ssl`, which has a mode of its own, it may only ask for more.
+        if (!options.ssl || value === 'verify-full') add(keyword, keyword, ['string'], 'an sslmode')
+      } else if (!['host', 'port', 'password'].includes(keyword)) {
+        add(keyword, keyword, ['string', 'number', 'boolean'], 'a string')
+      }
     }
   }
 }

@@ -1,10 +1,11 @@
 import { userInfo } from 'node:os'
+import { CONNECT_NAMES, withOwnNames } from '../other-names.js'
 import type { WireTraceOptions } from '../protocol/wire-trace.js'
 import type { ServerInfo } from '../tracing/tracer.js'
 import { type AuthSettings, resolveAuth } from './auth-settings.js'
 import type { ConnectOptions, TargetSessionAttrs } from './connect-options.js'
 import { type Host, resolveHosts, socketPath } from './hosts.js'
-import { SERVER_TIMEOUTS } from './keywords.js'
+import { SERVER_PARAMETERS } from './keywords.js'
 import { invalidOption, Parameters } from './parameters.js'
 import { resolveTls, type TlsSettings } from './tls-settings.js'
 
@@ -35,7 +36,8 @@ const INT32_MAX = 2 ** 31 - 1
 const LONGEST_KEEPALIVE_MS = 32_767_000
 
 /** Merges the options, the string, the service file and the environment. Dials nothing. */
-export function resolveSettings(url: string | undefined, options: ConnectOptions): Settings {
+export function resolveSettings(url: string | undefined, given: ConnectOptions): Settings {
+  const options: ConnectOptions = withOwnNames(given, CONNECT_NAMES)
   const parameters = new Parameters(url, options)
   const hosts = resolveHosts(parameters)
   const user = parameters.text('user') ?? systemUser()
@@ -52,6 +54,7 @@ export function resolveSettings(url: string | undefined, options: ConnectOptions
     connectTimeoutMs:
       milliseconds(options, 'connectTimeoutMs') ??
       milliseconds(options, 'connectionTimeoutMillis') ??
+      parameters.stringOptions.connectionTimeoutMillis ??
       fromSeconds(parameters.integer('connect_timeout') ?? 10),
     keepAliveMs: resolveKeepAlive(parameters, options),
     tls: resolveTls(parameters, options.ssl),
@@ -95,7 +98,7 @@ function milliseconds(
 const fromSeconds = (seconds: number) => Math.min(Math.max(seconds, 0) * 1000, INT32_MAX)
 
 function resolveKeepAlive(parameters: Parameters, options: ConnectOptions): number | undefined {
-  const on = options.keepAlive ?? parameters.integer('keepalives') !== 0
+  const on = options.keepAlive ?? parameters.stringOptions.keepAlive ?? parameters.integer('keepalives') !== 0
   if (typeof on !== 'boolean') throw invalidOption('the option keepAlive must be true or false')
   const idleMs =
     milliseconds(options, 'keepAliveInitialDelayMillis') ??
@@ -125,9 +128,9 @@ function resolveStartup(parameters: Parameters): Record<string, string> {
     options: parameters.text('options'),
     replication: parameters.text('replication'),
     datestyle: fromEnvironment('PGDATESTYLE'),
-    timezone: fromEnvironment('PGTZ'),
     geqo: fromEnvironment('PGGEQO'),
-    ...Object.fromEntries(SERVER_TIMEOUTS.map((name) => [name, parameters.text(name)])),
+    ...Object.fromEntries(SERVER_PARAMETERS.map((name) => [name, parameters.text(name)])),
+    timezone: parameters.text('timezone') ?? fromEnvironment('PGTZ'),
   }
   return Object.fromEntries(Object.entries(values).filter(([, value]) => value)) as Record<string, string>
 }

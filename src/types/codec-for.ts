@@ -44,9 +44,14 @@ export function codecFor(oid: number, context: TypeContext): Codec {
   return codec
 }
 
+/** The codec that decodes a result's column. Under `columns: 'text'` the catalog need not know the type. */
+export function columnCodec(oid: number, context: TypeContext): Codec {
+  return context.types.columns === 'text' ? opaqueCodec : codecFor(oid, context)
+}
+
 /** The shape of a type that the context's catalog knows, from the very codec that decodes it. */
 export function valueShape(oid: number, context: TypeContext): ValueShape {
-  return codecFor(oid, context).shape
+  return columnCodec(oid, context).shape
 }
 
 /** It may be a range or a composite, which should be an object, so its text could be the wrong value. */

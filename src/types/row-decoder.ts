@@ -1,5 +1,5 @@
 import { PgloomError } from '../errors.js'
-import { codecFor } from './codec-for.js'
+import { columnCodec } from './codec-for.js'
 import { int32At, readString } from './codecs/binary-fields.js'
 import { type Codec, keepText, type Reader } from './codecs/codec.js'
 import { compileRow, type DecodeRow, type RowPlan } from './row-compiler.js'
@@ -24,7 +24,7 @@ export function createRowDecoder(
   context: TypeContext,
   options: { rowMode: 'object' | 'array'; binary: boolean },
 ): RowDecoder {
-  const codecs = columns.map(({ dataTypeID }) => codecFor(dataTypeID, context))
+  const codecs = columns.map(({ dataTypeID }) => columnCodec(dataTypeID, context))
   const formats = codecs.map((codec) => (options.binary && codec.read && !codec.textual ? 1 : 0))
   const typeNames = columns.map(({ dataTypeID }) => context.catalog.typeName(dataTypeID))
   const plan: RowPlan = {
@@ -43,7 +43,7 @@ export function createTextDecoder(
   context: TypeContext,
   column?: string,
 ): (text: string) => unknown {
-  const { parse } = codecFor(oid, context)
+  const { parse } = columnCodec(oid, context)
   const typeName = context.catalog.typeName(oid)
   return (text) => {
     try {

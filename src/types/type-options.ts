@@ -35,6 +35,10 @@ export interface TypeOptions {
   /** `'object'` gives a `Range`, and an array of them for a multirange. */
   range?: 'string' | 'object' | undefined
   composite?: 'string' | 'object' | undefined
+  /** For pgvector's vector and halfvec. `'array'` gives an array of numbers. */
+  vector?: 'string' | 'array' | undefined
+  /** `'text'` gives every column as the server's text, whatever its type and the other options. */
+  columns?: 'decoded' | 'text' | undefined
   /**
    * Codecs by type name as in `pg_type`, built-in or not, with or without its schema: `hstore`,
    * `public.vector`, `numeric`. An array type is `numeric[]` or `_numeric`. They win over the options above,
@@ -68,6 +72,8 @@ const choices: { [Name in keyof Modes]: readonly Modes[Name][] } = {
   jsonb: ['parsed', 'string'],
   range: ['string', 'object'],
   composite: ['string', 'object'],
+  vector: ['string', 'array'],
+  columns: ['decoded', 'text'],
 }
 const modeNames = Object.keys(choices) as (keyof Modes)[]
 

@@ -9,7 +9,7 @@ import { PgloomError } from '../../src/errors.js'
 import { failure, shown, useEmptyHome } from './probe.js'
 
 const home = useEmptyHome()
-const parse = (text) => Object.fromEntries(parseConnectionString(text))
+const parse = (text) => Object.fromEntries(parseConnectionString(text).keywords)
 const passwordOf = async (text, options = {}) => {
   const { auth, server } = resolveSettings(text, options)
   return (await auth.password(server)).text
@@ -172,11 +172,10 @@ describe('strings as people keep them', () => {
     ['postgres://db.invalid?password=hunter&gatherer=1', '%26'],
     ['postgres://db.invalid/shop&password=hunter', 'separators'],
     ['postgres://db.invalid?sslmode=require?password=hunter', 'sslmode'],
-    ['postgres://ann:hunter@db.invalid?sslaccept=strict', '"sslaccept"'],
-    ['postgres://ann:hunter@db.invalid?schema=app', 'search_path'],
+    ['postgres://ann:hunter@db.invalid?sslidentity=a.p12', '"sslidentity"'],
     ['postgres:/ann:hunter@db.invalid', 'must start with'],
     ['mysql://ann:hunter@db.invalid', 'must start with'],
-    ['jdbc:postgresql://db.invalid/shop?password=hunter', 'must start with'],
+    ['jdbc:mysql://db.invalid/shop?password=hunter', 'must start with'],
     ['ann:hunter@db.invalid/shop', 'must start with'],
     ['"postgres://ann:hunter@db.invalid', 'quotes'],
     ["psql 'postgres://ann:hunter@db.invalid?sslmode=require'", 'must start with'],
