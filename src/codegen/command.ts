@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { collecting, Diagnostic } from './diagnostic.js'
+import { collecting, Diagnostic } from './files/diagnostic.js'
+import { fingerprint } from './files/input-files.js'
+import { isStale, writeAll } from './files/output-files.js'
 import { type GenOptions, HELP, parseCommandLine } from './gen-options.js'
 import { generate } from './generate.js'
-import { fingerprint } from './input-files.js'
-import { isStale, writeAll } from './output-files.js'
-import { TargetServer } from './target-server.js'
+import { TargetServer } from './schema/target-server.js'
 
 export interface Terminal {
   out(text: string): void

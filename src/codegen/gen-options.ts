@@ -1,7 +1,7 @@
 import { parseArgs } from 'node:util'
 import { type ResolvedTypes, resolveTypes } from '../types/type-options.js'
-import type { Override } from './overrides.js'
-import { countSchemaFiles } from './schema-files.js'
+import type { Override } from './inference/overrides.js'
+import { countSchemaFiles } from './schema/schema-files.js'
 
 export const HELP = `Usage: pgloom gen [options] FILES...
 

@@ -1,6 +1,6 @@
-import type { Queryable } from '../client/queryable.js'
-import { DatabaseError } from '../errors.js'
-import { Diagnostic } from './diagnostic.js'
+import type { Queryable } from '../../client/queryable.js'
+import { DatabaseError } from '../../errors.js'
+import { Diagnostic } from '../files/diagnostic.js'
 
 /** A TypeScript type: its text, or a name that a module exports. A relative module starts at the current folder. */
 export interface Override {

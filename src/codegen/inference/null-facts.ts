@@ -1,4 +1,4 @@
-import type { Queryable } from '../client/queryable.js'
+import type { Queryable } from '../../client/queryable.js'
 
 /** When a built-in function's result cannot be null. */
 export type FunctionRule =

@@ -1,10 +1,10 @@
-import { type Token, tokenize } from '../sql/lexer.js'
-import { analyze } from '../sql/statement-traits.js'
-import { splitStatements } from '../sql/statements.js'
-import { collecting, Diagnostic } from './diagnostic.js'
+import { type Token, tokenize } from '../../sql/lexer.js'
+import { analyze } from '../../sql/statement-traits.js'
+import { splitStatements } from '../../sql/statements.js'
+import { collecting, Diagnostic } from '../files/diagnostic.js'
+import type { SourceFile } from '../files/source-file.js'
 import { declaredNames, nameFault } from './query-names.js'
 import { type QueryText, toQueryText } from './query-text.js'
-import type { SourceFile } from './source-file.js'
 
 const KINDS = ['one', 'maybeOne', 'many', 'exec'] as const
 

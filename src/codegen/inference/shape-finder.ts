@@ -1,9 +1,9 @@
-import type { Queryable } from '../client/queryable.js'
-import type { Field } from '../protocol/reply-readers.js'
-import { valueShape } from '../types/codec-for.js'
-import type { ValueShape } from '../types/codecs/value-shape.js'
-import { TypeCatalog } from '../types/type-catalog.js'
-import { type CustomCodec, type ResolvedTypes, resolveTypes } from '../types/type-options.js'
+import type { Queryable } from '../../client/queryable.js'
+import type { Field } from '../../protocol/reply-readers.js'
+import { valueShape } from '../../types/codec-for.js'
+import type { ValueShape } from '../../types/codecs/value-shape.js'
+import { TypeCatalog } from '../../types/type-catalog.js'
+import { type CustomCodec, type ResolvedTypes, resolveTypes } from '../../types/type-options.js'
 import type { Override, Overrides } from './overrides.js'
 
 /** Arguments that take more than the one form in which they come back. */

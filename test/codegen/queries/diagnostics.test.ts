@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
-import { testDatabase } from '../support/database.js'
-import { project } from './project.js'
+import { testDatabase } from '../../support/database.js'
+import { project } from '../project.js'
 
 const { url, admin } = await testDatabase()
 await admin('create table book (id int primary key, title text not null, tags text[])')

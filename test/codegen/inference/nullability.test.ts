@@ -2,9 +2,9 @@ import fc from 'fast-check'
 import pg from 'pg'
 import { connect } from 'pgloom'
 import { afterAll, expect, test } from 'vitest'
-import { Inspector } from '../../src/codegen/inspector.js'
-import { parseNodeList } from '../../src/codegen/node-tree.js'
-import { testDatabase } from '../support/database.js'
+import { Inspector } from '../../../src/codegen/inference/inspector.js'
+import { parseNodeList } from '../../../src/codegen/inference/node-tree.js'
+import { testDatabase } from '../../support/database.js'
 
 const { url, admin, majorVersion } = await testDatabase()
 await admin(`

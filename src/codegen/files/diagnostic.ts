@@ -1,8 +1,12 @@
-import type { DatabaseError } from '../errors.js'
-import type { SourceFile } from './source-file.js'
+import type { DatabaseError } from '../../errors.js'
+
+interface FileText {
+  readonly path: string
+  readonly text: string
+}
 
 export interface DiagnosticContext {
-  readonly file?: SourceFile
+  readonly file?: FileText
   /** An index into the file's text. */
   readonly offset?: number
   readonly detail?: string | undefined
@@ -50,7 +54,7 @@ export async function collecting<Result>(
   }
 }
 
-function pointAt({ path, text }: SourceFile, offset: number, message: string): string[] {
+function pointAt({ path, text }: FileText, offset: number, message: string): string[] {
   const linesBefore = text.slice(0, offset).split('\n')
   const before = [...linesBefore.at(-1)!]
   const after = [...text.slice(offset).split('\n', 1)[0]!]

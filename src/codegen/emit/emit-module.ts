@@ -1,5 +1,7 @@
 import { basename } from 'node:path'
-import type { ResolvedTypes } from '../types/type-options.js'
+import type { ResolvedTypes } from '../../types/type-options.js'
+import type { TypedQuery } from '../inference/type-query.js'
+import { declaredNames } from '../queries/query-names.js'
 import {
   docComment,
   propertyAccess,
@@ -8,9 +10,7 @@ import {
   stringLiteral,
   templateLiteral,
 } from './code-text.js'
-import { declaredNames } from './query-names.js'
 import { ShapeText } from './shape-text.js'
-import type { TypedQuery } from './type-query.js'
 
 export interface EmitOptions {
   readonly types: ResolvedTypes

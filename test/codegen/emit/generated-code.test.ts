@@ -1,8 +1,8 @@
 import { relative } from 'node:path'
 import { connect, createPool, json } from 'pgloom'
 import { afterAll, expect, test } from 'vitest'
-import { testDatabase } from '../support/database.js'
-import { project } from './project.js'
+import { testDatabase } from '../../support/database.js'
+import { project } from '../project.js'
 
 const { url, admin, majorVersion } = await testDatabase()
 const oddLabel = `\`\${process.exit(1)}\` */ ' \\ \n \u2028`

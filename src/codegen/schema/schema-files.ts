@@ -1,11 +1,11 @@
-import type { Connection } from '../client/queryable.js'
-import { DatabaseError } from '../errors.js'
-import { type Token, tokenize } from '../sql/lexer.js'
-import { analyze } from '../sql/statement-traits.js'
-import { commandOf, splitStatements } from '../sql/statements.js'
-import { Diagnostic, errorIndex } from './diagnostic.js'
-import { hasAnnotation } from './query-file.js'
-import { readSourceFile, type SourceFile } from './source-file.js'
+import type { Connection } from '../../client/queryable.js'
+import { DatabaseError } from '../../errors.js'
+import { type Token, tokenize } from '../../sql/lexer.js'
+import { analyze } from '../../sql/statement-traits.js'
+import { commandOf, splitStatements } from '../../sql/statements.js'
+import { Diagnostic, errorIndex } from '../files/diagnostic.js'
+import { readSourceFile, type SourceFile } from '../files/source-file.js'
+import { hasAnnotation } from '../queries/query-file.js'
 
 /**
  * A shell turns `--schema migrations/*.sql queries/*.sql` into one run of files. This counts how many of

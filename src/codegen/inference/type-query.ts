@@ -1,8 +1,8 @@
-import { DatabaseError } from '../errors.js'
-import { nameOf, tokenize } from '../sql/lexer.js'
-import { Diagnostic, errorIndex } from './diagnostic.js'
+import { DatabaseError } from '../../errors.js'
+import { nameOf, tokenize } from '../../sql/lexer.js'
+import { Diagnostic, errorIndex } from '../files/diagnostic.js'
+import type { Query } from '../queries/query-file.js'
 import type { Inspection, Inspector } from './inspector.js'
-import type { Query } from './query-file.js'
 import type { ShapedValue, ShapeFinder } from './shape-finder.js'
 
 export interface TypedValue extends ShapedValue {

@@ -1,8 +1,8 @@
 import { dirname, relative, resolve, sep } from 'node:path'
-import type { FieldShape, ValueShape } from '../types/codecs/value-shape.js'
+import type { FieldShape, ValueShape } from '../../types/codecs/value-shape.js'
+import type { Override } from '../inference/overrides.js'
+import type { TypedValue } from '../inference/type-query.js'
 import { propertyKey, propertyName, stringLiteral } from './code-text.js'
-import type { Override } from './overrides.js'
-import type { TypedValue } from './type-query.js'
 
 /** Declarations that types and schemas refer to. */
 const SHARED = {

@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto'
-import type { ClientOptions } from '../client/client-options.js'
-import { connect } from '../client/connect.js'
-import type { Connection } from '../client/queryable.js'
-import { Diagnostic } from './diagnostic.js'
+import type { ClientOptions } from '../../client/client-options.js'
+import { connect } from '../../client/connect.js'
+import type { Connection } from '../../client/queryable.js'
+import { Diagnostic } from '../files/diagnostic.js'
+import type { SourceFile } from '../files/source-file.js'
+import { ScratchServer } from '../scratch-server.js'
 import { loadSchemaFile } from './schema-files.js'
-import { ScratchServer } from './scratch-server.js'
-import type { SourceFile } from './source-file.js'
 
 type Connect = (options?: ClientOptions) => Promise<Connection>
 

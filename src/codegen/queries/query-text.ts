@@ -1,6 +1,6 @@
-import { findNamedReferences, type NamedReference, numberReferences } from '../sql/named-references.js'
-import { Diagnostic } from './diagnostic.js'
-import type { SourceFile } from './source-file.js'
+import { findNamedReferences, type NamedReference, numberReferences } from '../../sql/named-references.js'
+import { Diagnostic } from '../files/diagnostic.js'
+import type { SourceFile } from '../files/source-file.js'
 
 /** One statement of a file, as the server gets it. */
 export interface QueryText {
