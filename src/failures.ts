@@ -1,5 +1,16 @@
 import { DatabaseError, PgloomError } from './errors.js'
 
+/** `instanceof Error`, which also holds across realms: under Jest, Node's own errors are of another one. */
+export function isError(value: unknown): value is Error {
+  return value instanceof Error || Object.prototype.toString.call(value) === '[object Error]'
+}
+
+/** `instanceof Promise` across realms. Other thenables are left alone, since `then` runs a query builder. */
+export function isPromise(value: unknown): value is Promise<unknown> {
+  const candidate = value as Partial<Promise<unknown>> | null | undefined
+  return typeof candidate?.then === 'function' && candidate[Symbol.toStringTag] === 'Promise'
+}
+
 export function isOurs(error: unknown): error is PgloomError | DatabaseError {
   return error instanceof PgloomError || error instanceof DatabaseError
 }
@@ -39,7 +50,7 @@ export function locate<Failure>(error: Failure, place: string, fields: object = 
 export function ignoreFailure(action: () => unknown, report: (error: unknown) => void = () => {}): void {
   try {
     const outcome = action()
-    if (outcome instanceof Promise) outcome.catch(report)
+    if (isPromise(outcome)) outcome.catch(report)
   } catch (error) {
     report(error)
   }

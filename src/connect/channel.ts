@@ -1,10 +1,12 @@
 import { connect, type Socket } from 'node:net'
 import type { TLSSocket } from 'node:tls'
 import { PgloomError } from '../errors.js'
+import { isError } from '../failures.js'
 import { BackendCode, FrontendCode, NO_CODE } from '../protocol/codes.js'
 import { type FrameSink, MessageFramer } from '../protocol/message-framer.js'
 import { MessageWriter } from '../protocol/message-writer.js'
 import { WireTrace } from '../protocol/wire-trace.js'
+import { clearTimeout, setTimeout, type Timer } from '../timers.js'
 import { explainMisframed, STARTUP_MESSAGE_BYTES } from './first-answer.js'
 import type { Settings } from './settings.js'
 import type { WireReceiver } from './wire.js'
@@ -42,7 +44,7 @@ export class Channel {
   #closed = false
   #wake: (() => void) | undefined
   #drained: { promise: Promise<void>; resolve(): void } | undefined
-  #linger: NodeJS.Timeout | undefined
+  #linger: Timer | undefined
 
   /** Starts to dial. Writes wait for the connection; `signal` destroys it. */
   constructor(address: Address, settings: Settings, signal: AbortSignal) {
@@ -211,7 +213,7 @@ export class Channel {
   }
 
   #fail(error: unknown): void {
-    this.#cause ??= error instanceof Error ? error : new Error(String(error))
+    this.#cause ??= isError(error) ? error : new Error(String(error))
     this.destroy()
   }
 

@@ -1,4 +1,5 @@
 import { PgloomError } from '../errors.js'
+import { clearTimeout, setTimeout } from '../timers.js'
 
 /**
  * Runs `work` until it settles, `timeoutMs` pass (0 is never) or `outer` aborts. Unless it succeeds,

@@ -1,6 +1,7 @@
 import { lookup } from 'node:dns/promises'
 import { isIP } from 'node:net'
 import { DatabaseError, PgloomError } from '../errors.js'
+import { isError } from '../failures.js'
 import { sendCancelRequest } from './cancel-request.js'
 import type { Address } from './channel.js'
 import type { TargetSessionAttrs } from './connect-options.js'
@@ -111,7 +112,7 @@ async function findMismatch(startup: Startup, target: Target): Promise<string | 
 function mayPass(error: unknown): error is Error {
   if (error instanceof DatabaseError) return error.code === CANNOT_CONNECT_NOW
   if (error instanceof PgloomError) return error.code === 'CONNECT_FAILED'
-  return error instanceof Error && ('syscall' in error || (error as { code?: string }).code === 'ECONNRESET')
+  return isError(error) && ('syscall' in error || (error as { code?: string }).code === 'ECONNRESET')
 }
 
 /** Says in one of our errors which server it is about. */

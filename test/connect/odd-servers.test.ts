@@ -8,6 +8,8 @@ import { certificateFactory, openssl } from './certificates.js'
 import { deadPort, failure, listen, open, shown, until, useEmptyHome } from './probe.js'
 import { int32, message, READY, scripted, WELCOME } from './scripted-server.js'
 
+vi.mock('../../src/timers.js', () => import('../support/fakeable-timers.js'))
+
 vi.mock('node:dns/promises', () => ({ lookup: vi.fn() }))
 useEmptyHome()
 
