@@ -1,0 +1,37 @@
+// The long differential test. Options: --seed (1) is the first, --seeds (1000) how many, and --shrink (60)
+// the seconds spent on making the first failure of each kind smaller.
+import { parseArgs } from 'node:util'
+import * as pgloom from 'pgloom'
+import { ScratchServer } from '../../dist/src/codegen/scratch-server.js'
+import { Comparison } from './comparison.js'
+import { generate } from './generate.js'
+import { describeFailure } from './print.js'
+
+const option = (value) => ({ type: 'string', default: value })
+const { values } = parseArgs({ options: { seed: option('1'), seeds: option('1000'), shrink: option('60') } })
+const [first, count, shrinkSeconds] = [values.seed, values.seeds, values.shrink].map(Number)
+if (![first, count, shrinkSeconds].every(Number.isInteger) || count < 1) {
+  throw new Error('--seed, --seeds and --shrink take whole numbers')
+}
+
+const server = await ScratchServer.start({ binaries: process.env.PGLOOM_TEST_BINARIES })
+const comparison = await Comparison.start(server.url, pgloom)
+const seedsByKind = new Map()
+for (let seed = first; seed < first + count; seed++) {
+  const failure = await comparison.check(generate(seed, { pauses: true }))
+  if (!failure) continue
+  const seeds = seedsByKind.get(failure.kind) ?? []
+  seedsByKind.set(failure.kind, [...seeds, seed])
+  if (seeds.length > 0) continue
+  console.log(`${describeFailure({ seed, ...(await comparison.shrink(failure, shrinkSeconds * 1000)) })}\n`)
+}
+await comparison.end()
+await server.remove()
+
+for (const [mode, { all, named }] of Object.entries(comparison.binds)) {
+  console.log(`${mode}: ${all} statements bound, ${named} of them by name`)
+}
+for (const [kind, seeds] of seedsByKind) console.log(`${kind}: seeds ${seeds.join(' ')}`)
+const failed = [...seedsByKind.values()].flat().length
+console.log(`${failed} of ${count} programs differ from pg`)
+process.exitCode = failed > 0 ? 1 : 0
