@@ -6,6 +6,7 @@ import { checkAuthType } from './message-bytes.js'
 import { checkMessage } from './message-shapes.js'
 import { MessageStream, type MessageStreamOptions, required } from './message-stream.js'
 import type { AuthType, BackendMessage, FrontendMessage, StartupPhaseMessage } from './messages.js'
+import type { WireTraceOptions } from './wire-trace.js'
 
 const TLS_HANDSHAKE = 0x16
 
@@ -24,10 +25,41 @@ const TLS_HANDSHAKE = 0x16
  */
 export class Backend implements AsyncIterable<FrontendMessage> {
   readonly #stream: MessageStream
-  #authType: AuthType | undefined
 
   constructor(stream: Duplex, options: MessageStreamOptions = {}) {
     this.#stream = new MessageStream(stream, options)
+  }
+
+  /** The last authentication message sent, or named to `setAuthType`. */
+  get authType(): AuthType | undefined {
+    return this.#stream.authType
+  }
+
+  /** The bytes that have arrived and that no `receive` has taken. A proxy can put off its `flush` until this is 0. */
+  get unreadBytes(): number {
+    return this.#stream.transport.unreadBytes
+  }
+
+  /** The bytes that `send` has buffered since the last `flush`. */
+  get unflushedBytes(): number {
+    return this.#stream.unflushedBytes
+  }
+
+  /** Traces each message from the next one on, in place of any earlier trace. */
+  startTrace(options: WireTraceOptions): void {
+    this.#stream.startTrace(options)
+  }
+
+  stopTrace(): void {
+    this.#stream.stopTrace()
+  }
+
+  /**
+   * Writes what is buffered, and then a CopyData message whose bytes are not copied. Leave `data` unchanged
+   * until this resolves.
+   */
+  sendCopyData(data: Uint8Array): Promise<void> {
+    return this.#stream.sendCopyData(data, 'backendMessage')
   }
 
   /** Buffers a message until `flush`. If it throws, nothing of the message is buffered. */
@@ -51,8 +83,7 @@ export class Backend implements AsyncIterable<FrontendMessage> {
    */
   setAuthType(type: AuthType): void {
     checkAuthType(type)
-    this.#authType = type
-    if (type === 'AuthenticationOk') this.#stream.authenticated = true
+    this.#stream.setAuthType(type)
   }
 
   /** The client's first message, and its next after an `EncryptionResponse`. */
@@ -71,8 +102,8 @@ export class Backend implements AsyncIterable<FrontendMessage> {
   }
 
   /** Gives the stream back with its unread bytes, to start TLS on it or to pipe it. Flush first. */
-  release(): void {
-    this.#stream.transport.release()
+  release(): Duplex {
+    return this.#stream.transport.release()
   }
 
   #next(hasCode: boolean): Promise<FrontendMessage | undefined> {
@@ -89,11 +120,8 @@ export class Backend implements AsyncIterable<FrontendMessage> {
         throw violation('the client sent a message with no type byte; receiveStartupMessage reads those')
       }
       const frame = await stream.readFrame(hasCode)
-      if (stream.trace) {
-        stream.trace.authType = this.#authType
-        stream.trace.frontendMessage(...frame)
-      }
-      return decodeFrontendMessage(...frame, this.#authType)
+      stream.trace?.frontendMessage(...frame)
+      return decodeFrontendMessage(...frame, stream.authType)
     })
   }
 }

@@ -1,5 +1,7 @@
 // The kinds of value that a message's fields have: what fits on the wire, and how each looks in JSON.
+
 import { isUtf8 } from 'node:buffer'
+import { isUint8Array } from 'node:util/types'
 import { decodeText, encodeText, hasLoneSurrogate } from './lossless-text.js'
 import { LONGEST_LIST } from './reply-readers.js'
 
@@ -55,7 +57,7 @@ export function bytes(min = 0, max = Infinity): Shape {
   return {
     ...scalar(
       `a Buffer${size}`,
-      (value) => value instanceof Uint8Array && value.length >= min && value.length <= max,
+      (value) => isUint8Array(value) && value.length >= min && value.length <= max,
     ),
     toJSON(value: Uint8Array) {
       const buffer = Buffer.from(value.buffer, value.byteOffset, value.length)

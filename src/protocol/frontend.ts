@@ -1,10 +1,11 @@
 import type { Duplex } from 'node:stream'
-import { BackendCode, NO_CODE } from './codes.js'
+import { AuthenticationCode, BackendCode, NO_CODE } from './codes.js'
 import { decodeBackendMessage } from './decode-backend.js'
 import { violation } from './field-reader.js'
 import { checkMessage } from './message-shapes.js'
 import { type Frame, MessageStream, type MessageStreamOptions, required } from './message-stream.js'
-import type { BackendMessage, FrontendMessage } from './messages.js'
+import type { AuthType, BackendMessage, FrontendMessage } from './messages.js'
+import type { WireTraceOptions } from './wire-trace.js'
 
 /**
  * The client's side of a connection. It sends and receives what it is told to, and leaves the order of
@@ -27,6 +28,38 @@ export class Frontend implements AsyncIterable<BackendMessage> {
 
   constructor(stream: Duplex, options: MessageStreamOptions = {}) {
     this.#stream = new MessageStream(stream, options)
+  }
+
+  /** The last authentication message received. */
+  get authType(): AuthType | undefined {
+    return this.#stream.authType
+  }
+
+  /** The bytes that have arrived and that no `receive` has taken. A proxy can put off its `flush` until this is 0. */
+  get unreadBytes(): number {
+    return this.#stream.transport.unreadBytes
+  }
+
+  /** The bytes that `send` has buffered since the last `flush`. */
+  get unflushedBytes(): number {
+    return this.#stream.unflushedBytes
+  }
+
+  /** Traces each message from the next one on, in place of any earlier trace. */
+  startTrace(options: WireTraceOptions): void {
+    this.#stream.startTrace(options)
+  }
+
+  stopTrace(): void {
+    this.#stream.stopTrace()
+  }
+
+  /**
+   * Writes what is buffered, and then a CopyData message whose bytes are not copied. Leave `data` unchanged
+   * until this resolves.
+   */
+  sendCopyData(data: Uint8Array): Promise<void> {
+    return this.#stream.sendCopyData(data, 'frontendMessage')
   }
 
   /** Buffers a message until `flush`. If it throws, nothing of the message is buffered. */
@@ -54,8 +87,8 @@ export class Frontend implements AsyncIterable<BackendMessage> {
   }
 
   /** Gives the stream back with its unread bytes, to start TLS on it or to pipe it. Flush first. */
-  release(): void {
-    this.#stream.transport.release()
+  release(): Duplex {
+    return this.#stream.transport.release()
   }
 
   #next(): Promise<BackendMessage | undefined> {
@@ -65,7 +98,7 @@ export class Frontend implements AsyncIterable<BackendMessage> {
       const frame = this.#readEncryptionResponse() ?? (await stream.readFrame(true))
       stream.trace?.backendMessage(...frame)
       const message = decodeBackendMessage(...frame)
-      if (message.type === 'AuthenticationOk') stream.authenticated = true
+      if (message.type in AuthenticationCode) stream.setAuthType(message.type as AuthType)
       return message
     })
   }

@@ -1,5 +1,6 @@
-export { PgloomError } from '../errors.js'
+export { DatabaseError, PgloomError } from '../errors.js'
 export { Backend } from './backend.js'
+export { toDatabaseError, toErrorResponse } from './error-response.js'
 export { Frontend } from './frontend.js'
 export { decodeBackendMessage, decodeFrontendMessage, encodeMessage } from './message-bytes.js'
 export { type MessageJSON, messageFromJSON, messageToJSON } from './message-json.js'

@@ -1,4 +1,5 @@
 // One whole message to its bytes and back, with no stream.
+import { isUint8Array } from 'node:util/types'
 import { PgloomError } from '../errors.js'
 import { AuthenticationCode, NO_CODE } from './codes.js'
 import * as backend from './decode-backend.js'
@@ -49,7 +50,7 @@ export function checkAuthType(authType: AuthType): void {
 }
 
 function view(bytes: Uint8Array): Buffer {
-  if (!(bytes instanceof Uint8Array)) {
+  if (!isUint8Array(bytes)) {
     throw new PgloomError('INVALID_MESSAGE', 'the message to decode must be a Buffer or a Uint8Array')
   }
   return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)

@@ -1,12 +1,13 @@
 import type { Duplex } from 'node:stream'
 import { PgloomError } from '../errors.js'
-import { NO_CODE } from './codes.js'
+import { FrontendCode, NO_CODE } from './codes.js'
 import { writeMessage } from './encode.js'
 import { violation } from './field-reader.js'
 import { LosslessWriter } from './lossless-writer.js'
 import { MessageFramer } from './message-framer.js'
+import { checkMessage } from './message-shapes.js'
 import { LARGEST_MESSAGE_BYTES } from './message-writer.js'
-import type { Message } from './messages.js'
+import type { AuthType, Message } from './messages.js'
 import { StreamTransport } from './stream-transport.js'
 import { WireTrace, type WireTraceOptions } from './wire-trace.js'
 
@@ -29,8 +30,9 @@ const STAND_IN_CODE = Buffer.of(0)
  */
 export class MessageStream {
   readonly transport: StreamTransport
-  readonly trace: WireTrace | undefined
-  authenticated = false
+  #trace: WireTrace | undefined
+  #authType: AuthType | undefined
+  #authenticated = false
   readonly #maxBytes: number
   readonly #maxPreAuthBytes: number
   readonly #writer = new LosslessWriter()
@@ -44,9 +46,36 @@ export class MessageStream {
     }
     this.#maxBytes = limit('maxMessageBytes', options.maxMessageBytes ?? 64 * 1024 * 1024)
     this.#maxPreAuthBytes = limit('maxPreAuthMessageBytes', options.maxPreAuthMessageBytes ?? 64 * 1024)
-    this.trace = options.wireTrace === undefined ? undefined : new WireTrace(options.wireTrace)
+    if (options.wireTrace !== undefined) this.startTrace(options.wireTrace)
     this.#framer = new MessageFramer({ message: (...frame) => (this.#frame = frame) }, this.#maxBytes)
     this.transport = new StreamTransport(stream)
+  }
+
+  get trace(): WireTrace | undefined {
+    return this.#trace
+  }
+
+  get authType(): AuthType | undefined {
+    return this.#authType
+  }
+
+  get unflushedBytes(): number {
+    return this.#writer.position
+  }
+
+  setAuthType(type: AuthType): void {
+    this.#authType = type
+    if (this.#trace) this.#trace.authType = type
+    if (type === 'AuthenticationOk') this.#authenticated = true
+  }
+
+  startTrace(options: WireTraceOptions): void {
+    this.#trace = new WireTrace(options)
+    this.#trace.authType = this.#authType
+  }
+
+  stopTrace(): void {
+    this.#trace = undefined
   }
 
   /** Buffers a checked message. Gives its bytes if there is a trace to show them to. */
@@ -54,11 +83,27 @@ export class MessageStream {
     const writer = this.#writer
     const start = writer.position
     writeMessage(writer, message)
-    return this.trace && writer.buffer.subarray(start, writer.position)
+    return this.#trace && writer.buffer.subarray(start, writer.position)
   }
 
   flush(): Promise<void> {
     return this.transport.write(this.#writer.take())
+  }
+
+  /** Only the header goes through the buffer. CopyData has one code in both directions. */
+  async sendCopyData(data: Uint8Array, traceAs: 'frontendMessage' | 'backendMessage'): Promise<void> {
+    checkMessage({ type: 'CopyData', data: data as Buffer })
+    const length = data.length + 4
+    if (length > LARGEST_MESSAGE_BYTES) {
+      throw new PgloomError(
+        'MESSAGE_TOO_LARGE',
+        `${length} bytes do not fit in one message; the limit is 1 GiB`,
+      )
+    }
+    const body = Buffer.from(data.buffer, data.byteOffset, data.length)
+    this.#writer.byte(FrontendCode.CopyData).int32(length)
+    this.#trace?.[traceAs](FrontendCode.CopyData, body, 0, body.length)
+    await this.transport.writeThrough(this.#writer.take(), body)
   }
 
   /** Runs reads in the order asked. After one has failed, the stream's place is lost and all fail alike. */
@@ -84,7 +129,7 @@ export class MessageStream {
 
   /** False if no bytes have arrived. */
   #feedFramer(): boolean {
-    const preAuth = !this.authenticated && this.#maxPreAuthBytes < this.#maxBytes
+    const preAuth = !this.#authenticated && this.#maxPreAuthBytes < this.#maxBytes
     this.#framer.maxMessageBytes = preAuth ? this.#maxPreAuthBytes : this.#maxBytes
     try {
       const missing = this.#framer.missingBytes

@@ -1,4 +1,5 @@
 import type { Duplex } from 'node:stream'
+import { isUint8Array } from 'node:util/types'
 import { PgloomError } from '../errors.js'
 
 const NOTHING: Buffer = Buffer.alloc(0)
@@ -28,6 +29,11 @@ export class StreamTransport {
     for (const event of this.#events) stream.on(event, this.#wake)
   }
 
+  /** What has arrived and has not been consumed. */
+  get unreadBytes(): number {
+    return this.#released ? 0 : this.#unread.length + this.#stream.readableLength
+  }
+
   /**
    * The next bytes, or none if none have arrived. It takes at most `wanted` from the stream, so that the
    * stream does not end, or read ahead, while it still holds messages.
@@ -40,8 +46,7 @@ export class StreamTransport {
       const size = Math.min(wanted, stream.readableLength, stream.readableHighWaterMark)
       const chunk: unknown = stream.read(size || 1)
       if (chunk === null) break
-      if (!(chunk instanceof Uint8Array))
-        throw new PgloomError('INVALID_OPTION', 'the stream must give bytes')
+      if (!isUint8Array(chunk)) throw new PgloomError('INVALID_OPTION', 'the stream must give bytes')
       this.#unread = Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length)
     }
     return this.#unread
@@ -78,14 +83,35 @@ export class StreamTransport {
     if (stream.errored) throw this.#closed()
   }
 
+  /** Writes `head` and then the caller's own `body`. Resolves when the stream has finished with both. */
+  async writeThrough(head: Buffer, body: Uint8Array): Promise<void> {
+    this.#checkHeld()
+    const stream = this.#stream
+    if (!stream.writable) throw this.#closed()
+    let outcome: 'written' | 'failed' | undefined
+    stream.cork()
+    stream.write(head)
+    stream.write(body, (error) => {
+      outcome = error ? 'failed' : 'written'
+      this.#wake()
+    })
+    stream.uncork()
+    while (!outcome && !stream.destroyed && !stream.errored) {
+      await this.#change()
+      this.#checkHeld()
+    }
+    if (outcome !== 'written') throw this.#closed()
+  }
+
   /** Stops listening, and puts back what was read and not consumed. */
-  release(): void {
-    if (this.#released) return
+  release(): Duplex {
+    if (this.#released) return this.#stream
     this.#released = true
     for (const event of this.#events) this.#stream.off(event, this.#wake)
     if (this.#unread.length > 0 && !this.#stream.readableEnded) this.#stream.unshift(this.#unread)
     this.#unread = NOTHING
     this.#wake()
+    return this.#stream
   }
 
   #change(): Promise<void> {

@@ -1,3 +1,4 @@
+import { isNativeError, isPromise } from 'node:util/types'
 import { PgloomError } from '../errors.js'
 import { AuthenticationCode, FrontendCode, NO_CODE } from './codes.js'
 import { decodeBackendMessage } from './decode-backend.js'
@@ -79,7 +80,7 @@ export class WireTrace {
   #write(line: string): void {
     try {
       const result: unknown = this.#options.write(line)
-      if (result instanceof Promise) result.catch((error) => this.#warn(error))
+      if (isPromise(result)) result.catch((error) => this.#warn(error))
     } catch (error) {
       this.#warn(error)
     }
@@ -88,7 +89,7 @@ export class WireTrace {
   #warn(cause: unknown): void {
     if (this.#warned) return
     this.#warned = true
-    const reason = cause instanceof Error ? `: ${cause.message}` : ''
+    const reason = isNativeError(cause) ? `: ${cause.message}` : ''
     process.emitWarning(`wireTrace.write failed, so the trace lacks lines${reason}`, {
       code: 'WIRE_TRACE_FAILED',
     })
