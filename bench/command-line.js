@@ -1,9 +1,10 @@
 import { parseArgs } from 'node:util'
 import { scaleCases } from './scale.js'
-import { entrants, mainWorkloads, moreWorkloads } from './workloads.js'
+import { entrants, mainWorkloads, moreWorkloads, serviceWorkloads } from './workloads.js'
 
 const groups = new Map([
   ['main', mainWorkloads.map(({ name }) => name)],
+  ['service', serviceWorkloads.map(({ name }) => name)],
   ['more', moreWorkloads.map(({ name }) => name)],
   ['scale', Object.keys(scaleCases)],
 ])
@@ -12,11 +13,12 @@ const allEntrants = Object.keys(entrants)
 
 const USAGE = `npm run bench -- [workload or group …] [options]
 
-${[...groups].map(([group, names]) => `  ${group.padEnd(6)} ${names.join(' ')}`).join('\n')}
+${[...groups].map(([group, names]) => `  ${group.padEnd(7)} ${names.join(' ')}`).join('\n')}
 
   -e, --entrants A,B  only these of: ${allEntrants.join(' ')}
   -r, --rounds N      turns for each entrant (5)
-  -s, --seconds S     the length of a turn (0.8)
+  -s, --seconds S     the length of a turn (0.7)
+  -q, --quick         3 rounds of 0.4 s, for tuning
   --profile           write a .cpuprofile of the turns and print its top; pgloom alone, unless --entrants
   --node PATH         the Node that runs the entrants
   --write             put the results of whole groups in docs/performance.md and draw its chart`
@@ -29,8 +31,9 @@ function refuse(problem) {
 function parse() {
   const options = {
     entrants: { type: 'string', short: 'e' },
-    rounds: { type: 'string', short: 'r', default: '5' },
-    seconds: { type: 'string', short: 's', default: '0.8' },
+    rounds: { type: 'string', short: 'r' },
+    seconds: { type: 'string', short: 's' },
+    quick: { type: 'boolean', short: 'q' },
     profile: { type: 'boolean' },
     node: { type: 'string', default: process.execPath },
     write: { type: 'boolean' },
@@ -55,11 +58,15 @@ export function readCommandLine() {
     console.log(USAGE)
     process.exit()
   }
-  const [rounds, seconds] = [Number(values.rounds), Number(values.seconds)]
+  const rounds = Number(values.rounds ?? (values.quick ? 3 : 5))
+  const seconds = Number(values.seconds ?? (values.quick ? 0.4 : 0.7))
   if (!Number.isInteger(rounds) || rounds < 1) refuse('--rounds takes a whole number from 1.')
   if (!(seconds > 0 && seconds <= 120)) refuse('--seconds takes a number above 0, up to 120.')
-  if (values.write && (values.entrants || values.profile || !positionals.every((name) => groups.has(name)))) {
-    refuse('--write takes whole groups, with every entrant and no profiler.')
+  if (
+    values.write &&
+    (values.entrants || values.profile || values.quick || !positionals.every((name) => groups.has(name)))
+  ) {
+    refuse('--write takes whole groups, with every entrant, and neither --profile nor --quick.')
   }
   const byDefault = values.profile ? allEntrants.filter((name) => entrants[name].module === 'pgloom') : []
   return {

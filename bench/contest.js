@@ -16,8 +16,8 @@ export async function runContest(workload, names, { url, admin, node, rounds, se
     const result = await worker.call('turn', length).catch((cause) => {
       throw new Error(`${name}: ${cause.message}`)
     })
-    const found = stored ? Number((await admin.query(stored)).rows[0].count) : result.count
-    if (found !== result.count) throw new Error(`${name}: ${result.count} operations stored ${found}`)
+    const found = stored ? Number((await admin.query(stored)).rows[0].count) : result.written
+    if (found !== result.written) throw new Error(`${name}: ${result.written} writes stored ${found}`)
     return result
   }
 
@@ -26,7 +26,7 @@ export async function runContest(workload, names, { url, admin, node, rounds, se
       const contestant = { name, worker: await Worker.start('./contestant.js', node), turns: [] }
       contestants.push(contestant)
       await contestant.worker.call('open', url, workload, entrants[name])
-      await turn(contestant, Math.min(1, 2 * seconds))
+      await turn(contestant, workload.warmUpSeconds ?? Math.min(1, 2 * seconds))
     }
     if (profile) for (const { worker } of contestants) await worker.call('startProfile')
     for (let round = 0; round < rounds; round++) {

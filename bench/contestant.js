@@ -18,9 +18,11 @@ export async function open(url, chosen, entrant) {
 
 /** Keeps the workload's callers busy for `seconds`. The last result is checked in full, off the clock. */
 export async function turn(seconds) {
-  const { input, check } = operations[workload.operation]
-  const call = client[workload.operation]
+  const operation = operations[workload.operation]
+  const { input, check, writes } = operation
+  const call = operation.call?.(client) ?? client[workload.operation]
   let count = 0
+  let written = 0
   let lastResult
   let lastArgument
 
@@ -36,6 +38,7 @@ export async function turn(seconds) {
       latencies[count++ % latencies.length] = after - before
       before = after
       check?.(result, argument, false)
+      written += writes ? writes(argument) : 1
       if (after < deadline) continue
       lastResult = result
       lastArgument = argument
@@ -49,7 +52,7 @@ export async function turn(seconds) {
   if (querySpans && querySpans() < calls) throw new Error(`${calls} queries made ${querySpans()} spans`)
   const sorted = latencies.subarray(0, count).sort()
   return {
-    count,
+    written,
     rate: (count / elapsed) * 1000,
     cpu: cpu / count,
     p99: sorted[Math.ceil(sorted.length * 0.99) - 1],

@@ -4,6 +4,7 @@ import { deepStrictEqual } from 'node:assert'
 export const POOL_SIZE = 4
 export const ITEM_COUNT = 50_000
 export const ACCOUNT_COUNT = 10_000
+export const TENANT_COUNT = 100
 
 /** `count` rows of the item table's eight columns, made by the server. */
 export const generateItems = (count) => `
@@ -18,6 +19,12 @@ export const SCHEMA = `
   alter table item add primary key (id);
   create table account (id int4 primary key, balance int4 not null) with (fillfactor = 50);
   create table event (id int4, label text, created timestamptz, amount float8);
+  create function with_tax(price numeric) returns numeric language sql immutable as 'select price * 2';
+  create table doc as select id, id % ${TENANT_COUNT} as tenant, name as title from item;
+  alter table doc add primary key (id), enable row level security;
+  create policy own on doc using (tenant = current_setting('app.tenant')::int);
+  create role member;
+  grant select on doc to member;
   create role floor login;
   grant select on item to floor`
 
@@ -27,6 +34,24 @@ export const RANGE = `${SELECT_ITEMS} where id <= $1 order by id`
 export const DEPOSIT = 'update account set balance = balance + 1 where id = $1'
 export const BALANCE = 'select id, balance from account where id = $1'
 export const INSERT = 'insert into event (id, label, created, amount) values ($1, $2, $3, $4)'
+export const WITH_TAX = 'select id, name, with_tax(price) as gross from item where id = $1'
+export const JOIN = `select item.id, name, email, balance from item join account using (id)
+  where item.id = $1`
+export const SET_TENANT = "select set_config('role', $1, true), set_config('app.tenant', $2, true)"
+/** Two rows match, of which the policy shows one. */
+export const DOC = 'select id, tenant, title from doc where id in ($1, $1 + 1)'
+
+/** 20 statements, each with lists of 1 to 20 ids. */
+export const LISTS = Array.from({ length: 400 }, (_, index) => {
+  const length = (index % 20) + 1
+  const list = Array.from({ length }, (_, position) => `$${position + 1}`).join(', ')
+  const text = `select id, name as name_${Math.floor(index / 20)} from item where id in (${list})`
+  return { name: `list_${index}`, text, length }
+})
+
+/** What a short-lived process runs between connecting and closing. Each takes an item's id. */
+export const VISIT = [WITH_TAX, JOIN, POINT]
+
 export const EVENT_COLUMNS = ['id', 'label', 'created', 'amount']
 
 const timeOf = (id) => new Date(Date.UTC(2024, 0, 1) + id * 1001)

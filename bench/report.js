@@ -17,10 +17,11 @@ function table(textColumns, header, rows) {
 }
 
 function targets(workload, result, best) {
-  if (!best || !isOurs(result) || !workload.target) return ['', '']
+  if (!best || !isOurs(result)) return ['', '']
+  const { target, cpuTarget } = workload
   return [
-    `${times(workload.target)} ${verdict(result.rate / best.rate >= workload.target)}`,
-    workload.cpuTarget ? `${(result.cpu / best.cpu).toFixed(2)}× ${verdict(result.cpu <= best.cpu)}` : '',
+    target ? `${times(target)} ${verdict(result.rate / best.rate >= target)}` : '',
+    `${(result.cpu / best.cpu).toFixed(2)}×${cpuTarget ? ` ${verdict(result.cpu <= best.cpu)}` : ''}`,
   ]
 }
 

@@ -8,10 +8,11 @@ import { drawChart } from './chart.js'
 import { readCommandLine } from './command-line.js'
 import { runContest } from './contest.js'
 import { SCHEMA } from './dataset.js'
-import { delayedUrl } from './delay-proxy.js'
+import { figure } from './figures.js'
 import { detailTable, replaceRegion, scaleTable, summaryTable } from './report.js'
 import { scaleCases } from './scale.js'
-import { mainWorkloads, moreWorkloads } from './workloads.js'
+import { commitTime, inSurroundings } from './surroundings.js'
+import { mainWorkloads, moreWorkloads, serviceWorkloads } from './workloads.js'
 
 const options = readCommandLine()
 const inCheckout = (path) => new URL(`../${path}`, import.meta.url)
@@ -62,15 +63,14 @@ const server = await startServer()
 const admin = new pg.Client(server.url)
 await admin.connect()
 await admin.query(SCHEMA)
-await admin.query('vacuum (freeze, analyze) item')
+await admin.query('vacuum (freeze, analyze) item, doc')
 const settings = { ...options, admin, url: server.url }
-const farUrl = await delayedUrl(server.url)
 
 async function contest(workload) {
   const names = workload.entrants.filter((name) => options.entrants.has(name))
   if (names.length === 0) return []
-  const url = workload.delayed ? farUrl : server.url
-  return [{ workload, results: await runContest(workload, names, { ...settings, url }) }]
+  const run = (url) => runContest(workload, names, { ...settings, url })
+  return [{ workload, results: await inSurroundings(workload, settings, run) }]
 }
 
 const regions = {}
@@ -85,6 +85,12 @@ console.log(`${setting}\n`)
 const main = await each(mainWorkloads, contest)
 publish('details', main, detailTable)
 publish('main', main, summaryTable)
+const service = await each(serviceWorkloads, contest)
+const disk = service.some(({ workload }) => workload.fsync)
+  ? `\n\nWith fsync on, a lone commit takes ${figure(await commitTime(settings))} ms here.`
+  : ''
+publish('service-details', service, detailTable)
+publish('service', service, (rows) => summaryTable(rows) + disk)
 publish('more', await each(moreWorkloads, contest), detailTable)
 publish('scale', await each(Object.keys(scaleCases), (name) => scaleCases[name](name, settings)), scaleTable)
 await admin.end()

@@ -1,4 +1,5 @@
 // Who is compared on what. `target` is pgloom's rate over the best rival's.
+import { POOL_SIZE } from './dataset.js'
 
 /** `module` is a file in entrants/; the rest is handed to it. Only a `rival` counts for a target. */
 export const entrants = {
@@ -8,6 +9,7 @@ export const entrants = {
   drizzle: { label: "Drizzle's driver", module: 'drizzle-driver', rival: true },
   floor: { label: 'floor', module: 'floor' },
   pgloom: { label: 'pgloom', module: 'pgloom' },
+  'pgloom-reads': { label: "pgloom, `pipeline: 'reads'`", module: 'pgloom', pipeline: 'reads' },
   'pgloom-all': { label: "pgloom, `pipeline: 'all'`", module: 'pgloom', pipeline: 'all' },
   'pgloom-execute': { label: "the builder's `execute()`", module: 'pgloom', rival: true },
   'pgloom-direct': { label: '`pool.query(builder)`', module: 'pgloom', direct: true },
@@ -22,6 +24,7 @@ const workload = (name, title, rest) => ({
   title,
   operation: 'point',
   callers: 64,
+  poolSize: POOL_SIZE,
   entrants: drivers,
   ...rest,
 })
@@ -47,6 +50,59 @@ export const mainWorkloads = [
   workload('drizzle', 'Drizzle 0.45 point select, 64 callers', { ...through('drizzle'), target: 1.2 }),
   workload('drizzle-v1', 'Drizzle 1.0 point select, 64 callers', { ...through('drizzle-v1'), target: 1.05 }),
 ].map((main) => ({ ...main, cpuTarget: true }))
+
+/** pg's pipelining clients cannot hold a transaction for one caller, so those rows have only its pool. */
+const withTransactions = ['pg-pool', 'postgres', 'drizzle', 'pgloom']
+
+const service = (name, title, rest) =>
+  workload(name, title, {
+    delayed: true,
+    poolSize: 10,
+    entrants: ['pg-pool', ...drivers],
+    target: 1,
+    ...rest,
+  })
+
+/** What a service sends, with its server a network away. */
+export const serviceWorkloads = [
+  service('deadline', 'point read with a 5 s deadline', { deadlineMs: 5000 }),
+  service('function', "read that calls a user's immutable function", { operation: 'withTax' }),
+  service('far-insert', 'single-row insert', { operation: 'insert' }),
+  service('far-update', 'single-row update, random rows', { operation: 'update' }),
+  service('mix', 'of ten: 6 point reads, 2 joins, 1 insert, 1 transaction', {
+    operation: 'mix',
+    entrants: withTransactions,
+    target: 1.3,
+  }),
+  // Each connection has to meet each text several times.
+  service('lists', '400 texts with IN lists of varying length', {
+    operation: 'list',
+    warmUpSeconds: 4,
+    target: 1.3,
+  }),
+  service('connect', 'one caller: connect, three statements, close', {
+    operation: 'visit',
+    callers: 1,
+    entrants: drivers,
+  }),
+  service('tenant', "a tenant's read: the rivals in a transaction, pgloom by `withSettings`", {
+    operation: 'tenant',
+    entrants: withTransactions,
+    target: 8,
+  }),
+  service('tenant-batch', "the same, with the rivals' statements sent in one flight", {
+    operation: 'tenantInOneFlight',
+    entrants: drivers,
+    target: undefined,
+  }),
+  service('fsync-insert', 'single-row insert, fsync on', { operation: 'insert', fsync: true }),
+  service('fsync-update', 'single-row update, fsync on', { operation: 'update', fsync: true }),
+  service('pgbouncer', 'point read through PgBouncer', {
+    pooler: true,
+    entrants: ['pg-pool', ...drivers, 'pgloom-reads'],
+    target: undefined,
+  }),
+]
 
 export const moreWorkloads = [
   ...Object.entries(builders).map(([builder, label]) =>

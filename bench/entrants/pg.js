@@ -3,7 +3,19 @@
 import { createRequire } from 'node:module'
 import { pipeline } from 'node:stream/promises'
 import { drizzlePoint, kyselyPoint } from '../builders.js'
-import { BALANCE, copyText, DEPOSIT, INSERT, POINT, POOL_SIZE, RANGE } from '../dataset.js'
+import {
+  BALANCE,
+  copyText,
+  DEPOSIT,
+  DOC,
+  INSERT,
+  JOIN,
+  POINT,
+  RANGE,
+  SET_TENANT,
+  VISIT,
+  WITH_TAX,
+} from '../dataset.js'
 
 // The instrumentation hooks `require`.
 const require = createRequire(import.meta.url)
@@ -12,7 +24,8 @@ export async function open(connectionString, workload, { pooled }) {
   if (workload.traced) new (require('@opentelemetry/instrumentation-pg').PgInstrumentation)().enable()
   const { Client, Pool } = require('pg')
   const copyStreams = require('pg-copy-streams')
-  const pool = new Pool({ connectionString, max: POOL_SIZE, idleTimeoutMillis: 0 })
+  const config = { connectionString, query_timeout: workload.deadlineMs }
+  const pool = new Pool({ ...config, max: workload.poolSize, idleTimeoutMillis: 0 })
 
   if (workload.builder === 'kysely') {
     const { PostgresDialect } = await import('kysely')
@@ -24,13 +37,17 @@ export async function open(connectionString, workload, { pooled }) {
   }
 
   const clients = Array.from(
-    { length: Math.min(POOL_SIZE, workload.callers) },
-    () => new Client({ connectionString, pipeline: true }),
+    { length: Math.min(workload.poolSize, workload.callers) },
+    () => new Client({ ...config, pipeline: true }),
   )
   if (!pooled) await Promise.all(clients.map((client) => client.connect()))
   let turn = 0
   const next = () => (pooled ? pool : clients[turn++ % clients.length])
-  const point = (client, id) => client.query({ name: 'point', text: POINT, values: [id] })
+  const pointName = workload.pooler ? undefined : 'point'
+  const setTenant = (client, tenant) =>
+    client.query({ name: 'set_tenant', text: SET_TENANT, values: ['member', tenant] })
+  const doc = (client, id) => client.query({ name: 'doc', text: DOC, values: [id] })
+  const point = (client, id) => client.query({ name: pointName, text: POINT, values: [id] })
   const withClient = async (use) => {
     const client = await pool.connect()
     try {
@@ -42,6 +59,31 @@ export async function open(connectionString, workload, { pooled }) {
 
   return {
     point: (id) => point(next(), id),
+    withTax: (id) => next().query({ name: 'with_tax', text: WITH_TAX, values: [id] }),
+    join: (id) => next().query({ name: 'join', text: JOIN, values: [id] }),
+    list: ({ statement: { name, text }, ids }) => next().query({ name, text, values: ids }),
+    update: (id) => next().query({ name: 'deposit', text: DEPOSIT, values: [id] }),
+    tenant: ({ id, tenant }) =>
+      withClient(async (client) => {
+        await client.query('begin')
+        await setTenant(client, tenant)
+        const result = await doc(client, id)
+        await client.query('commit')
+        return result
+      }),
+    async tenantInOneFlight({ id, tenant }) {
+      const client = next()
+      const sent = [client.query('begin'), setTenant(client, tenant), doc(client, id), client.query('commit')]
+      return (await Promise.all(sent))[2]
+    },
+    async visit(id) {
+      const client = new Client(config)
+      await client.connect()
+      let result
+      for (const text of VISIT) result = await client.query(text, [id])
+      await client.end()
+      return result
+    },
     range: (count) => next().query({ name: 'range', text: RANGE, values: [count] }),
     deposit: (id) =>
       withClient(async (client) => {

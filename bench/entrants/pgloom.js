@@ -1,9 +1,20 @@
-import { createPool } from 'pgloom'
+import { connect, createPool } from 'pgloom'
 import { drizzlePoint, kyselyPoint } from '../builders.js'
-import { BALANCE, DEPOSIT, EVENT_COLUMNS, INSERT, POINT, POOL_SIZE, RANGE } from '../dataset.js'
+import {
+  BALANCE,
+  DEPOSIT,
+  DOC,
+  EVENT_COLUMNS,
+  INSERT,
+  JOIN,
+  POINT,
+  RANGE,
+  VISIT,
+  WITH_TAX,
+} from '../dataset.js'
 
 export async function open(url, workload, { pipeline, direct }) {
-  const options = { max: POOL_SIZE }
+  const options = { max: workload.poolSize }
   if (pipeline) options.pipeline = pipeline
   if (workload.traced) options.tracer = (await import('pgloom/otel')).otelTracer()
   const pool = createPool(url, options)
@@ -17,8 +28,24 @@ export async function open(url, workload, { pipeline, direct }) {
     const { drizzle } = await import(`pgloom/${workload.builder}`)
     return { point: await drizzlePoint(drizzle, pool, workload, run) }
   }
+  const deadline = workload.deadlineMs && { timeoutMs: workload.deadlineMs }
+  const tenant = ({ id, tenant }) =>
+    pool.withSettings({ role: 'member', 'app.tenant': tenant }).query(DOC, [id])
   return {
-    point: (id) => pool.query(POINT, [id]),
+    point: (id) => pool.query(POINT, [id], deadline),
+    withTax: (id) => pool.query(WITH_TAX, [id]),
+    join: (id) => pool.query(JOIN, [id]),
+    list: ({ statement, ids }) => pool.query(statement.text, ids),
+    update: (id) => pool.query(DEPOSIT, [id]),
+    tenant,
+    tenantInOneFlight: tenant,
+    async visit(id) {
+      const connection = await connect(url)
+      let result
+      for (const text of VISIT) result = await connection.query(text, [id])
+      await connection.end()
+      return result
+    },
     range: (count) => pool.query(RANGE, [count]),
     deposit: (id) =>
       pool.transaction(async (tx) => {

@@ -1,0 +1,80 @@
+// Plain JavaScript, so that the benchmark and CI's scripts can use it too.
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { chmodSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { createServer } from 'node:net'
+import { delimiter, join } from 'node:path'
+
+async function freePort() {
+  const probe = createServer().listen(0, '127.0.0.1')
+  await once(probe, 'listening')
+  const { port } = probe.address()
+  await once(probe.close(), 'close')
+  return port
+}
+
+/**
+ * PgBouncer in transaction pooling, in front of the database at `serverUrl`. Unless `settings` say otherwise
+ * it has two server connections and uses them in turn, so that a client keeps meeting another session.
+ */
+export async function startPgBouncer(serverUrl, databaseOptions = '', settings = {}) {
+  const url = new URL(serverUrl)
+  const port = await freePort()
+  const directory = mkdtempSync('/tmp/pgloom-bouncer-')
+  chmodSync(directory, 0o755)
+  writeFileSync(join(directory, 'users'), `"${url.username}" "${url.password}"\n`)
+  const allSettings = {
+    listen_addr: '127.0.0.1',
+    listen_port: port,
+    unix_socket_dir: '',
+    auth_type: 'scram-sha-256',
+    auth_file: join(directory, 'users'),
+    admin_users: url.username,
+    pool_mode: 'transaction',
+    default_pool_size: 2,
+    server_round_robin: 1,
+    // It refuses to run as root.
+    ...(process.getuid?.() === 0 && { user: 'nobody' }),
+    ...settings,
+  }
+  const config = [
+    '[databases]',
+    `${url.pathname.slice(1)} = host=${url.hostname} port=${url.port} ${databaseOptions}`,
+    '[pgbouncer]',
+    ...Object.entries(allSettings).map(([name, value]) => `${name} = ${value}`),
+  ]
+  writeFileSync(join(directory, 'pgbouncer.ini'), config.join('\n'))
+
+  const child = spawn('pgbouncer', [join(directory, 'pgbouncer.ini')], {
+    env: { PATH: `${process.env.PATH}${delimiter}/usr/sbin` },
+    stdio: ['ignore', 'ignore', 'pipe'],
+  })
+  const remove = () => {
+    process.off('exit', remove)
+    child.kill('SIGKILL')
+    rmSync(directory, { recursive: true, force: true })
+  }
+  process.on('exit', remove)
+  const exited = once(child, 'exit')
+  let log = ''
+  await new Promise((resolve, reject) => {
+    child.stderr.on('data', (chunk) => {
+      log += chunk
+      if (log.includes('process up')) resolve(undefined)
+    })
+    const fail = (reason) => reject(new Error(`PgBouncer did not start: ${reason}`))
+    exited.then(
+      () => fail(log),
+      (error) => fail(error.code === 'ENOENT' ? 'install the package pgbouncer' : error.message),
+    )
+  })
+  url.port = String(port)
+  return {
+    url: url.href,
+    log: () => log,
+    async stop() {
+      remove()
+      await exited
+    },
+  }
+}
