@@ -1,4 +1,5 @@
 // Names and values follow OpenTelemetry's semantic conventions for database clients.
+import { types } from 'node:util'
 import type { Attributes } from '@opentelemetry/api'
 import { DatabaseError, PgloomError, type ServerInfo } from 'pgloom'
 
@@ -33,11 +34,15 @@ export function operationAttributes(server: ServerInfo, operation: Operation): A
   return attributes
 }
 
+/** Under Jest, Node's own errors are of another realm. */
+export const isError = (value: unknown): value is Error =>
+  value instanceof Error || types.isNativeError(value)
+
 export function errorAttributes(error: unknown): Attributes & { 'error.type': string } {
   if (error instanceof DatabaseError)
     return { 'error.type': error.code, 'db.response.status_code': error.code }
   if (error instanceof PgloomError) return { 'error.type': error.code }
-  return { 'error.type': error instanceof Error ? error.name : '_OTHER' }
+  return { 'error.type': isError(error) ? error.name : '_OTHER' }
 }
 
 const MAX_ARGUMENT_LENGTH = 1024
@@ -67,8 +72,8 @@ const shorten = (text: string) =>
 function argumentText(value: unknown): string {
   if (value === null || value === undefined) return 'null'
   if (typeof value !== 'object') return String(value)
-  if (value instanceof Date) return value.toJSON() ?? String(value)
-  if (value instanceof Uint8Array) {
+  if (types.isDate(value)) return value.toJSON() ?? String(value)
+  if (types.isUint8Array(value)) {
     return `\\x${Buffer.from(value.subarray(0, MAX_ARGUMENT_LENGTH)).toString('hex')}`
   }
   try {

@@ -6,7 +6,7 @@ import {
   type Meter,
   type MeterProvider,
 } from '@opentelemetry/api'
-import type { PoolStart, PoolStats, ServerInfo } from 'pgloom'
+import type { PoolStart, PoolStats, ServerInfo, SubscriptionStart } from 'pgloom'
 import { serverAttributes } from './attributes.js'
 
 const SECONDS = [0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 5, 10]
@@ -36,6 +36,7 @@ export class Instruments {
   readonly timeouts: Counter
   /** Pools with equal attributes are one series, and are summed. */
   readonly #series = new Map<string, { attributes: Attributes; pools: Set<PoolStart> }>()
+  readonly #subscriptions = new Set<SubscriptionStart>()
 
   constructor(meter: Meter) {
     const histogram = (name: string, description: string) =>
@@ -49,15 +50,46 @@ export class Instruments {
       unit: '{timeout}',
     })
     this.#observePools(meter)
+    this.#observeSubscriptions(meter)
   }
 
   /** Reports a pool's `stats` until the function returned is called. */
-  watch(pool: PoolStart, attributes: Attributes): () => void {
+  watchPool(pool: PoolStart, attributes: Attributes): () => void {
     const key = JSON.stringify(attributes)
     const series = this.#series.get(key) ?? { attributes, pools: new Set() }
     this.#series.set(key, series)
     series.pools.add(pool)
     return () => series.pools.delete(pool)
+  }
+
+  /** Reports a subscription's `stats` until the function returned is called. */
+  watchSubscription(subscription: SubscriptionStart): () => void {
+    this.#subscriptions.add(subscription)
+    return () => this.#subscriptions.delete(subscription)
+  }
+
+  #observeSubscriptions(meter: Meter): void {
+    const gauge = (name: string, description: string) =>
+      meter.createObservableGauge(`pgloom.replication.${name}`, { description, unit: 'By' })
+    const lag = gauge('lag', 'The WAL that the server must keep for a subscription.')
+    const received = gauge('received', 'The WAL position up to which the server has sent changes.')
+    const acknowledged = gauge('acknowledged', 'The WAL position of the last acknowledgement.')
+
+    meter.addBatchObservableCallback(
+      (result) => {
+        for (const subscription of this.#subscriptions) {
+          const stats = subscription.stats()
+          const attributes = {
+            ...serverAttributes(subscription.server),
+            'pgloom.replication.slot': subscription.slot,
+          }
+          result.observe(lag, stats.bytesBehind, attributes)
+          result.observe(received, Number(stats.received), attributes)
+          result.observe(acknowledged, Number(stats.acknowledged), attributes)
+        }
+      },
+      [lag, received, acknowledged],
+    )
   }
 
   #observePools(meter: Meter): void {

@@ -57,7 +57,9 @@ export function metricsTracer(
     },
     release: (acquire: Timing, { heldMs }) =>
       instruments.useTime.record(heldMs / 1000, ofPool(acquire.server)),
-    poolStart: (pool) => instruments.watch(pool, ofPool(pool.server)),
+    poolStart: (pool) => instruments.watchPool(pool, ofPool(pool.server)),
     poolEnd: (stopWatching: () => void) => stopWatching(),
+    subscriptionStart: (subscription) => instruments.watchSubscription(subscription),
+    subscriptionEnd: (stopWatching: () => void) => stopWatching(),
   }
 }

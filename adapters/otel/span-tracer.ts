@@ -13,6 +13,7 @@ import type { ServerInfo, TraceEnd, Tracer, TraceStart } from 'pgloom'
 import {
   argumentAttributes,
   errorAttributes,
+  isError,
   type Operation,
   operationAttributes,
   serverAttributes,
@@ -163,7 +164,7 @@ function hasEnteredSpan(active: Context, transaction: Work): boolean {
 
 /** An error's message and stack can quote values, so without the opt-in only its type is recorded. */
 function recordFailure(span: Span, error: unknown, withMessage: boolean): void {
-  const quotable = withMessage && error instanceof Error
+  const quotable = withMessage && isError(error)
   span.setAttributes(errorAttributes(error))
   span.setStatus({ code: SpanStatusCode.ERROR, ...(quotable && { message: error.message }) })
   if (quotable) span.recordException(error)

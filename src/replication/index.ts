@@ -1,3 +1,4 @@
+export type { SubscriptionStats } from '../tracing/tracer.js'
 export type { CreatedSlot, SystemIdentity, TimelineHistory } from './protocol/command-results.js'
 export type { CreateSlotOptions, StartOptions } from './protocol/commands.js'
 export { formatLsn, parseLsn } from './protocol/lsn.js'

@@ -1,3 +1,4 @@
+import { isPromise } from '../failures.js'
 import type { Tracer } from './tracer.js'
 
 export const hookNames = [
@@ -19,6 +20,8 @@ export const hookNames = [
   'transactionEnd',
   'poolStart',
   'poolEnd',
+  'subscriptionStart',
+  'subscriptionEnd',
 ] as const satisfies readonly (keyof Tracer)[]
 
 type Hook = (first: unknown, second: unknown) => unknown
@@ -36,7 +39,7 @@ export function guardTracer(tracer: Tracer): Tracer<unknown> {
       ((first, second) => {
         try {
           const state = hook.call(tracer, first, second)
-          if (state instanceof Promise) state.catch(() => {})
+          if (isPromise(state)) state.catch(() => {})
           return state
         } catch {
           return undefined

@@ -12,6 +12,8 @@ export type {
   QueryStart,
   ReleaseEvent,
   ServerInfo,
+  SubscriptionStart,
+  SubscriptionStats,
   TracedStatement,
   TraceEnd,
   Tracer,

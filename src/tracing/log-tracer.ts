@@ -1,7 +1,9 @@
 import { Console } from 'node:console'
 import { DatabaseError, PgloomError } from '../errors.js'
+import { isError } from '../failures.js'
 import { summarizeSql } from '../sql/summarize.js'
 import { TextCache } from '../sql/text-cache.js'
+import { now } from '../timers.js'
 import type { ServerInfo, TracedStatement, TraceEnd, Tracer, TraceStart } from './tracer.js'
 
 const levels = ['debug', 'info', 'warn', 'error'] as const
@@ -61,12 +63,12 @@ export function logTracer(logger: Logger, options: LogTracerOptions = {}): Trace
   const start = (name: string, level: Level, event: TraceStart, fields?: () => Fields): Work => ({
     name,
     level,
-    startedAt: performance.now(),
+    startedAt: now(),
     start: event,
     fields,
   })
   const end = (work: Work, { error, server = work.start.server, processId, ...outcome }: TraceEnd) => {
-    const elapsedMs = performance.now() - work.startedAt
+    const elapsedMs = now() - work.startedAt
     const failed = error !== undefined
     const slow = elapsedMs >= slowQueryMs && MAY_BE_SLOW.has(work.name)
     // The call that needed a prepare or an acquire reports the same failure.
@@ -128,7 +130,7 @@ const maskSettings = (settings: TraceStart['settings']) =>
 
 /** The error itself is never logged: its message, detail and cause can all quote values. */
 function errorFields(error: unknown, withMessage: boolean): Fields {
-  if (!(error instanceof Error)) return { name: typeof error }
+  if (!isError(error)) return { name: typeof error }
   const fields: Fields = { name: error.name }
   if (error instanceof DatabaseError || error instanceof PgloomError) fields.code = error.code
   if (withMessage) fields.message = error.message

@@ -106,6 +106,22 @@ export interface PoolStart {
   stats(): PoolStats
 }
 
+/** A subscription's positions at one moment. */
+export interface SubscriptionStats {
+  /** The server has sent everything that committed before this. */
+  received: bigint
+  /** The furthest `lsn` given to `ack`, or where the slot stood at the start. */
+  acknowledged: bigint
+  /** The WAL that the server has written and must keep for this consumer. What a quiet publication skips is not in it. */
+  bytesBehind: number
+}
+
+export interface SubscriptionStart {
+  readonly server: ServerInfo
+  readonly slot: string
+  stats(): SubscriptionStats
+}
+
 /**
  * Hooks around everything that pgloom does. Implement any of them. What a start hook returns is handed
  * to its end hook, which is called exactly once. The start hooks of calls run in the caller's async
@@ -142,4 +158,7 @@ export interface Tracer<State = any> {
   /** Around a pool's life, so that a tracer can report its `stats`. */
   poolStart?(event: PoolStart): State
   poolEnd?(state: State): void
+  /** From when `subscribe` resolves until the subscription is closed or has failed. */
+  subscriptionStart?(event: SubscriptionStart): State
+  subscriptionEnd?(state: State): void
 }

@@ -16,6 +16,8 @@ export interface CreateSlotOptions {
   snapshot?: 'nothing' | 'export' | 'use' | undefined
   /** Decodes prepared transactions when they are prepared. Needs PostgreSQL 15. */
   twoPhase?: boolean | undefined
+  /** Lets standbys copy the slot, so that it outlives a failover. Needs PostgreSQL 17. */
+  failover?: boolean | undefined
 }
 
 export interface StartOptions {
@@ -52,13 +54,24 @@ export function quoteName(what: string, name: string): string {
 }
 
 export function createSlotCommand(slot: string, options: CreateSlotOptions, majorVersion: number): string {
-  const { plugin = 'pgoutput', temporary, snapshot = 'nothing', twoPhase } = options
+  const { plugin = 'pgoutput', temporary, snapshot = 'nothing', twoPhase, failover } = options
   if (!version14Snapshots.has(snapshot)) throw invalidOption("snapshot must be 'nothing', 'export' or 'use'")
   const kind = `${temporary ? 'TEMPORARY ' : ''}LOGICAL ${quoteName('plugin', plugin)}`
   const command = `CREATE_REPLICATION_SLOT ${quoteName('slot', slot)} ${kind}`
-  if (majorVersion >= 15) return `${command} (SNAPSHOT '${snapshot}'${twoPhase ? ', TWO_PHASE' : ''})`
+  if (failover) checkFailoverSupport(majorVersion)
+  const flags = `${twoPhase ? ', TWO_PHASE' : ''}${failover ? ', FAILOVER' : ''}`
+  if (majorVersion >= 15) return `${command} (SNAPSHOT '${snapshot}'${flags})`
   if (twoPhase) throw invalidOption(`twoPhase needs PostgreSQL 15, and the server is ${majorVersion}`)
   return `${command} ${version14Snapshots.get(snapshot)}`
+}
+
+export function checkFailoverSupport(majorVersion: number): void {
+  if (majorVersion < 17)
+    throw invalidOption(`failover needs PostgreSQL 17, and the server is ${majorVersion}`)
+}
+
+export function enableFailoverCommand(slot: string): string {
+  return `ALTER_REPLICATION_SLOT ${quoteName('slot', slot)} (FAILOVER)`
 }
 
 export function dropSlotCommand(slot: string, wait: boolean | undefined): string {

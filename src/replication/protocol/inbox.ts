@@ -1,5 +1,5 @@
-import { setTimeout as delay } from 'node:timers/promises'
 import type { Wire } from '../../connect/wire.js'
+import { now, sleep } from '../../timers.js'
 
 const FULL_BYTES = 128 * 1024
 /** So many waits in so short a time mean a backlog that trickles in. */
@@ -65,12 +65,12 @@ export class Inbox<Message> {
    */
   async refilled(): Promise<void> {
     const changed = this.changed()
-    const now = performance.now()
-    if (now > this.#recentWaits.until) this.#recentWaits = { count: 0, until: now + TRICKLE.withinMs }
+    const time = now()
+    if (time > this.#recentWaits.until) this.#recentWaits = { count: 0, until: time + TRICKLE.withinMs }
     if (++this.#recentWaits.count > TRICKLE.waits) {
-      this.#recentWaits.until = now + TRICKLE.withinMs
+      this.#recentWaits.until = time + TRICKLE.withinMs
       this.#socket.pause()
-      await delay(TRICKLE.gatherMs)
+      await sleep(TRICKLE.gatherMs)
       if (!this.full) this.#socket.resume()
     }
     await changed

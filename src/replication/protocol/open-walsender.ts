@@ -21,7 +21,7 @@ export async function openWalsender(
   const span = tracer?.connectStart?.({ server: settings.server, parent: undefined })
   try {
     const wire = await openWire(settings, { signal, startup: { replication: 'database' } })
-    tracer?.connectEnd?.(span, { error: undefined, server: wire.server })
+    tracer?.connectEnd?.(span, { error: undefined, server: wire.server, processId: wire.processId })
     return new Walsender(wire, { tracer, onNotice: options.onNotice })
   } catch (error) {
     tracer?.connectEnd?.(span, { error, server: undefined })

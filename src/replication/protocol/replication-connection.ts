@@ -1,6 +1,7 @@
 import { urlAndOptions } from '../../client/client-options.js'
 import { resolveSettings } from '../../connect/settings.js'
 import { PgloomError } from '../../errors.js'
+import { normalizeConnectOptions } from '../../option-names.js'
 import type { ServerInfo } from '../../tracing/tracer.js'
 import {
   type CreatedSlot,
@@ -70,7 +71,8 @@ export async function connectReplication(
   options?: ReplicationOptions,
 ): Promise<ReplicationConnection> {
   const [url, given] = urlAndOptions(target, options)
-  return new CommandQueue(await openWalsender(resolveSettings(url, given), given))
+  const known = normalizeConnectOptions('a replication connection', ['tracer', 'onNotice'], given)
+  return new CommandQueue(await openWalsender(resolveSettings(url, known), known))
 }
 
 class CommandQueue implements ReplicationConnection {

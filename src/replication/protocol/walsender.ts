@@ -1,3 +1,4 @@
+import { withDeadline } from '../../connect/deadline.js'
 import type { Wire } from '../../connect/wire.js'
 import { DatabaseError, type Notice, PgloomError, toNotice } from '../../errors.js'
 import { ignoreFailure } from '../../failures.js'
@@ -9,6 +10,7 @@ import {
   readRowDescription,
   readTextRow,
 } from '../../protocol/reply-readers.js'
+import { clearTimeout, setTimeout } from '../../timers.js'
 import type { Tracer } from '../../tracing/tracer.js'
 import { unexpectedByte } from './replication-reader.js'
 import { type StandbyStatusUpdate, writeStandbyStatusUpdate } from './stream-messages.js'
@@ -131,14 +133,14 @@ export class Walsender {
     }
     const timer = setTimeout(() => this.wire.destroy(), GOODBYE_MS)
     // A command that waits would otherwise go on without us, and make or drop its slot much later.
-    if (running) await this.wire.cancel(AbortSignal.timeout(4 * GOODBYE_MS)).catch(() => {})
+    if (running) await cancelWithin(this.wire, 4 * GOODBYE_MS)
     await this.closed
     clearTimeout(timer)
   }
 
   #send(sql: string, sink: StreamSink | undefined, timeoutMs: number | undefined): Promise<TextResult> {
     const { tracer } = this.#hooks
-    const { server, writer } = this.wire
+    const { server, processId, writer } = this.wire
     const span = tracer?.queryStart?.({
       kind: 'command',
       sql,
@@ -160,7 +162,7 @@ export class Walsender {
         settle(error) {
           clearTimeout(timer)
           const rowCount = error ? undefined : command.rows.length
-          tracer?.queryEnd?.(span, { error, server, command: command.tag, rowCount })
+          tracer?.queryEnd?.(span, { error, server, processId, command: command.tag, rowCount })
           if (error) reject(error)
           else resolve(command)
         },
@@ -249,6 +251,11 @@ export class Walsender {
     if (command?.phase === 'running') command.settle(error)
     else command?.sink?.ended(error)
   }
+}
+
+/** Asks the server to cancel what `wire` is running. It never rejects. */
+export async function cancelWithin(wire: Wire, timeoutMs: number): Promise<void> {
+  await withDeadline(timeoutMs, undefined, (signal) => wire.cancel(signal)).catch(() => {})
 }
 
 function connectionLost(cause: Error | undefined): PgloomError {

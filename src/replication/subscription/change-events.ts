@@ -5,7 +5,7 @@ export interface BeginEvent {
   kind: 'begin'
   /** True when all existing rows follow. They replace whatever an earlier, unfinished snapshot gave. */
   snapshot: boolean
-  /** 0 for the snapshot. */
+  /** 0 for the snapshot, and for the empty transaction that follows a message which nobody acknowledged. */
   xid: number
   /** Where the commit record starts: at or after the `lsn` of every earlier commit. */
   commitLsn: bigint
@@ -53,7 +53,7 @@ export interface TruncateEvent {
 /** From `pg_logical_emit_message`. */
 export interface MessageEvent {
   kind: 'message'
-  /** When false, it stands between transactions and is acknowledged by its own `lsn`. */
+  /** When false, it stands between transactions, and is acknowledged by its own `lsn` or with the next commit. */
   transactional: boolean
   lsn: bigint
   prefix: string

@@ -1,17 +1,20 @@
 import { type Notice, PgloomError } from '../../errors.js'
 import { quoteIdentifier } from '../../sql/quote.js'
+import { clearTimeout, setTimeout, type Timer } from '../../timers.js'
 import { startCommand } from '../protocol/commands.js'
 import { Inbox } from '../protocol/inbox.js'
 import { PgoutputDecoder } from '../protocol/pgoutput-decoder.js'
 import type { PgoutputMessage } from '../protocol/pgoutput-messages.js'
 import { parseStreamMessage, XLOG_DATA, XLOG_DATA_HEADER_BYTES } from '../protocol/stream-messages.js'
-import type { ChangeEvent } from './change-events.js'
+import type { ChangeEvent, CommitEvent } from './change-events.js'
 import type { EventSource } from './event-source.js'
 import { publicationMissingInWal } from './explain-error.js'
 import { Heartbeat } from './heartbeat.js'
+import type { Lag } from './lag.js'
 import type { Progress } from './progress.js'
 import { type Change, Relations } from './relations.js'
 import type { ReplicationSession } from './replication-session.js'
+import { StreamTypes } from './stream-types.js'
 
 interface OpenTransaction {
   begin: PgoutputMessage<'Begin'>
@@ -20,12 +23,23 @@ interface OpenTransaction {
   announced: boolean
 }
 
+/** What outlives a connection. */
+export interface Positions {
+  readonly progress: Progress
+  readonly lag: Lag
+}
+
+/** How long a free-standing message may go unacknowledged before an empty transaction follows it. */
+const UNCOVERED_MESSAGE_MS = 1000
+
 /** The changes of one slot over one connection, from where the consumer has got to. */
 export class ChangeStream implements EventSource {
   readonly #session: ReplicationSession
   readonly #progress: Progress
+  readonly #lag: Lag
   readonly #inbox: Inbox<PgoutputMessage>
   readonly #decoder = new PgoutputDecoder()
+  readonly #types: StreamTypes
   readonly #relations: Relations
   readonly #heartbeat: Heartbeat
   #transaction: OpenTransaction | undefined
@@ -34,23 +48,26 @@ export class ChangeStream implements EventSource {
   /** Why the message at the head of the inbox cannot be delivered. */
   #undeliverable: { error: unknown } | undefined
   #retried: PgoutputMessage | undefined
+  #messageTimer: Timer | undefined
+  /** The empty transaction after an uncovered message: about to begin, or begun and owing this commit. */
+  #empty: 'due' | CommitEvent | undefined
 
   /** A temporary slot is never moved, so that it can still be copied as it was made. */
   static async start(
     session: ReplicationSession,
-    progress: Progress,
+    positions: Positions,
     slot: string,
     kind: 'durable' | 'temporary',
   ) {
-    const { publications, messages } = session.plan
+    const { publications, messages } = session.config
     const pluginArguments = {
       proto_version: 1,
       publication_names: publications.map(quoteIdentifier).join(','),
       messages,
     }
-    const stream = new ChangeStream(session, progress, kind)
+    const stream = new ChangeStream(session, positions, kind)
     try {
-      await session.startStream(startCommand({ slot, lsn: progress.resumeAt, pluginArguments }), {
+      await session.startStream(startCommand({ slot, lsn: positions.progress.resumeAt, pluginArguments }), {
         data: (buffer, start, end) => stream.#data(buffer, start, end),
         notice: (notice) => stream.#notice(notice),
         ended: (error) => stream.#end(error),
@@ -60,29 +77,38 @@ export class ChangeStream implements EventSource {
       throw error
     }
     stream.#heartbeat.reportSoon()
+    if (positions.progress.uncoveredMessage) stream.#coverMessageSoon()
     return stream
   }
 
-  private constructor(session: ReplicationSession, progress: Progress, kind: 'durable' | 'temporary') {
+  private constructor(
+    session: ReplicationSession,
+    { progress, lag }: Positions,
+    kind: 'durable' | 'temporary',
+  ) {
     this.#session = session
     this.#progress = progress
+    this.#lag = lag
     this.#inbox = new Inbox(session.walsender.wire)
-    this.#relations = new Relations(session.typeContext)
+    this.#types = new StreamTypes(session.config, session.walsender.wire.parameters)
+    this.#relations = new Relations(this.#types)
     const subject = {
       flushed: (received: bigint) => (kind === 'durable' ? this.#flushed(received) : 0n),
       paused: () => this.#inbox.full,
-      serverIsShuttingDown: () => session.serverIsShuttingDown(),
+      serverIsShuttingDown: () => lag.serverIsShuttingDown(),
     }
     this.#heartbeat = new Heartbeat(session.walsender, subject, session.timing)
   }
 
   /** Whether the consumer has had a `begin` and not its `commit`. */
   get midTransaction(): boolean {
-    return this.#transaction?.announced === true
+    return this.#transaction?.announced === true || typeof this.#empty === 'object'
   }
 
   poll(): ChangeEvent | undefined {
     if (this.#undeliverable) return undefined
+    const empty = this.#empty && !this.#transaction && this.#coverMessage()
+    if (empty) return empty
     try {
       for (let message = this.#inbox.peek(); message; message = this.#inbox.peek()) {
         if (message.type === 'Relation' && this.#relations.unknownTypes(message).length > 0) break
@@ -101,10 +127,10 @@ export class ChangeStream implements EventSource {
       // A value of a composite type that was altered fails once, and has the catalog read again.
       if (!this.#relations.stale || this.#retried === message) throw this.#undeliverable.error
       this.#retried = message
-      await this.#relations.refresh((oids) => this.#session.loadTypes(oids))
+      await this.#relations.refresh((oids) => this.#loadTypes(oids))
       this.#undeliverable = undefined
     } else if (message?.type === 'Relation') {
-      await this.#session.loadTypes(this.#relations.unknownTypes(message))
+      await this.#loadTypes(this.#relations.unknownTypes(message))
     } else if (!message) {
       if (this.#ended) throw this.#ended
       await this.#inbox.refilled()
@@ -121,8 +147,44 @@ export class ChangeStream implements EventSource {
   }
 
   async close(): Promise<void> {
+    clearTimeout(this.#messageTimer)
     this.#heartbeat.report()
     await this.#session.end()
+  }
+
+  async #loadTypes(oids: number[]): Promise<void> {
+    if (oids.length > 0) await this.#session.beside((query) => this.#types.load(oids, query))
+  }
+
+  #coverMessageSoon(): void {
+    this.#messageTimer ??= setTimeout(() => {
+      this.#messageTimer = undefined
+      this.#empty ??= 'due'
+      this.#inbox.wake()
+    }, UNCOVERED_MESSAGE_MS)
+  }
+
+  /**
+   * A consumer that acknowledges only commits would never let the slot past a free-standing message, and to
+   * do so for it could lose the message for another. So it is given a commit to acknowledge.
+   */
+  #coverMessage(): ChangeEvent | undefined {
+    const empty = this.#empty
+    this.#empty = undefined
+    if (typeof empty === 'object') {
+      this.#progress.deliver(empty.lsn, 'commit')
+      return empty
+    }
+    const lsn = this.#progress.uncoveredMessage
+    if (lsn === undefined) return undefined
+    const commitTime = new Date()
+    this.#empty = { kind: 'commit', lsn, xid: 0, commitTime }
+    return { kind: 'begin', snapshot: false, xid: 0, commitLsn: lsn, commitTime, origin: undefined }
+  }
+
+  #received(lsn: bigint): void {
+    this.#heartbeat.received(lsn)
+    this.#lag.received(lsn)
   }
 
   #flushed(received: bigint): bigint {
@@ -133,18 +195,19 @@ export class ChangeStream implements EventSource {
     this.#heartbeat.heard()
     if (buffer[start] === XLOG_DATA) {
       const message = this.#decoder.decode(buffer, start + XLOG_DATA_HEADER_BYTES, end)
-      if (message.type === 'Commit') this.#heartbeat.received(message.endLsn)
+      if (message.type === 'Commit') this.#received(message.endLsn)
+      else if (message.type === 'Begin') this.#lag.serverReached(message.commitLsn)
       this.#inbox.push(message, end - start)
       return
     }
     const keepalive = parseStreamMessage(buffer.subarray(start, end))
-    this.#heartbeat.received(keepalive.walEnd)
+    this.#received(keepalive.walEnd)
     this.#heartbeat.reportSoon(keepalive.type === 'PrimaryKeepalive' && keepalive.replyRequested)
   }
 
   /** PostgreSQL 18 only warns of a missing publication, and skips its changes; earlier versions fail. */
   #notice(notice: Notice): void {
-    if (notice.routine === 'LoadPublications') throw publicationMissingInWal(this.#session.plan, notice)
+    if (notice.routine === 'LoadPublications') throw publicationMissingInWal(this.#session.config, notice)
   }
 
   #end(error: Error | undefined): void {
@@ -179,6 +242,7 @@ export class ChangeStream implements EventSource {
         this.#relations.define(message)
         break
       case 'Type':
+        this.#types.named(message)
         break
       default:
         throw new PgloomError(
@@ -198,7 +262,10 @@ export class ChangeStream implements EventSource {
 
   #change(change: Change): ChangeEvent {
     const event = this.#relations.toEvent(change)
-    if (change.type === 'Message' && !this.#transaction) this.#progress.deliver(change.lsn)
+    if (change.type === 'Message' && !this.#transaction) {
+      this.#progress.deliver(change.lsn, 'message')
+      this.#coverMessageSoon()
+    }
     return event
   }
 
@@ -207,9 +274,9 @@ export class ChangeStream implements EventSource {
     this.#transaction = undefined
     if (!transaction?.announced) {
       this.#heartbeat.reportSoon()
-      return undefined
+      return this.#empty && this.#coverMessage()
     }
-    this.#progress.deliver(endLsn)
+    this.#progress.deliver(endLsn, 'commit')
     return { kind: 'commit', lsn: endLsn, xid: transaction.begin.xid, commitTime }
   }
 }

@@ -1,11 +1,12 @@
 // Which failures pass by themselves, and what to do about the others.
 import { DatabaseError, type Notice, PgloomError } from '../../errors.js'
-import type { Plan } from './subscribe-options.js'
+import type { SubscriptionConfig } from './subscribe-options.js'
 
 const passingCodes = new Set([
   'CONNECT_FAILED',
   'CONNECTION_LOST',
   'CONNECTION_ENDED',
+  'SLOT_ON_STANDBY',
   'PASSWORD_FUNCTION_FAILED', // it worked for the first connection
   '08000', // connection_exception
   '08003', // connection_does_not_exist
@@ -24,7 +25,7 @@ export function mayPass(error: unknown): boolean {
 }
 
 /** Turns the server's errors about its set-up into ones that say what to do. Messages may be translated. */
-export function explainError(error: unknown, plan: Plan): unknown {
+export function explainError(error: unknown, config: SubscriptionConfig): unknown {
   if (!(error instanceof DatabaseError)) return error
   const advise = (code: string, advice: string) =>
     new PgloomError(code, `${error.message}; ${advice}`, { cause: error })
@@ -41,14 +42,14 @@ export function explainError(error: unknown, plan: Plan): unknown {
   if (code === '42710') {
     return advise(
       'SLOT_IN_USE',
-      `another consumer is making the slot "${plan.slot}" or reading its snapshot; stop it, or if it is gone, ` +
+      `another consumer is making the slot "${config.slot}" or reading its snapshot; stop it, or if it is gone, ` +
         'pass the active_pid in pg_replication_slots to pg_terminate_backend',
     )
   }
   if (code === '55006') {
     return advise(
       'SLOT_IN_USE',
-      `the slot "${plan.slot}" serves one consumer at a time, so stop the other or use another slot`,
+      `the slot "${config.slot}" serves one consumer at a time, so stop the other or use another slot`,
     )
   }
   if (code === '53400') return advise('SLOT_LIMIT', MORE_SLOTS)
@@ -62,10 +63,10 @@ export function explainError(error: unknown, plan: Plan): unknown {
     code === '55000' &&
     /^(ReplicationSlotAcquire|StartLogicalReplication|CreateDecodingContext)$/.test(routine)
   ) {
-    return slotInvalidated(plan, error.detail ?? error.message, error)
+    return slotInvalidated(config, error.detail ?? error.message, error)
   }
-  if (code === '42704' && routine === 'ReplicationSlotAcquire') return slotMissing(plan, error)
-  if (code === '42704' && /publication/i.test(routine)) return publicationMissingInWal(plan, error)
+  if (code === '42704' && routine === 'ReplicationSlotAcquire') return slotMissing(config, error)
+  if (code === '42704' && /publication/i.test(routine)) return publicationMissingInWal(config, error)
   return error
 }
 
@@ -73,40 +74,55 @@ export const LOGICAL_WAL = "run ALTER SYSTEM SET wal_level = 'logical' and resta
 export const MORE_SLOTS = 'drop unused slots (see pg_replication_slots), or raise max_replication_slots'
 export const START_AFRESH = 'subscribe again with snapshot: true to start afresh'
 
-const dropSlot = ({ slot }: Plan) => `drop the slot with pg_drop_replication_slot('${slot}')`
+const dropSlot = ({ slot }: SubscriptionConfig) => `drop the slot with pg_drop_replication_slot('${slot}')`
 
-export function slotInvalidated(plan: Plan, reason: string, cause?: unknown): PgloomError {
+export function slotInvalidated(config: SubscriptionConfig, reason: string, cause?: unknown): PgloomError {
   return new PgloomError(
     'SLOT_INVALIDATED',
-    `the server invalidated the slot "${plan.slot}" (${reason}), and the changes it held are gone; ` +
-      `${dropSlot(plan)}, and ${START_AFRESH}`,
+    `the server invalidated the slot "${config.slot}" (${reason}), and the changes it held are gone; ` +
+      `${dropSlot(config)}, and ${START_AFRESH}`,
     { cause },
   )
 }
 
-export function slotMissing(plan: Plan, cause?: unknown): PgloomError {
+export function slotMissing(config: SubscriptionConfig, cause?: unknown): PgloomError {
   return new PgloomError(
     'SLOT_MISSING',
-    `the slot "${plan.slot}" is gone, dropped or left behind in a failover, and a new one would skip ` +
+    `the slot "${config.slot}" is gone, dropped or left behind in a failover, and a new one would skip ` +
       `the changes in between; ${START_AFRESH}`,
     { cause },
   )
 }
 
-export function publicationMissingInWal(plan: Plan, notice: Notice): PgloomError {
+export function slotNotToBeMade({ slot }: SubscriptionConfig): PgloomError {
+  return new PgloomError(
+    'SLOT_MISSING',
+    `the slot "${slot}" does not exist, and createSlot is false. If it was dropped or left behind in a ` +
+      `failover, a new one would skip the changes in between; without createSlot: false, ${START_AFRESH}`,
+  )
+}
+
+export function slotOnStandby({ slot }: SubscriptionConfig): PgloomError {
+  return new PgloomError(
+    'SLOT_ON_STANDBY',
+    `the server is a standby, and cannot serve the slot "${slot}" until it is promoted; waiting for a primary`,
+  )
+}
+
+export function publicationMissingInWal(config: SubscriptionConfig, notice: Notice): PgloomError {
   return new PgloomError(
     'PUBLICATION_MISSING',
-    `${notice.message}: the slot "${plan.slot}" has reached changes that were made while the publication ` +
+    `${notice.message}: the slot "${config.slot}" has reached changes that were made while the publication ` +
       `did not exist. Create it if it is still missing; then skip them with pg_replication_slot_advance, or ` +
-      `${dropSlot(plan)} and ${START_AFRESH}`,
+      `${dropSlot(config)} and ${START_AFRESH}`,
     { cause: notice },
   )
 }
 
-export function slotMoved(plan: Plan): PgloomError {
+export function slotMoved(config: SubscriptionConfig): PgloomError {
   return new PgloomError(
     'SLOT_MOVED',
-    `something else advanced or remade the slot "${plan.slot}" while this subscription was not connected, so ` +
-      `it would miss changes; give each consumer a slot of its own, then ${dropSlot(plan)} and ${START_AFRESH}`,
+    `something else advanced or remade the slot "${config.slot}" while this subscription was not connected, so ` +
+      `it would miss changes; give each consumer a slot of its own, then ${dropSlot(config)} and ${START_AFRESH}`,
   )
 }

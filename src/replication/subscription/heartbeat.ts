@@ -1,4 +1,5 @@
 import { PgloomError } from '../../errors.js'
+import { clearInterval, now, setImmediate, setInterval, setTimeout, type Timer } from '../../timers.js'
 import { laterLsn } from '../protocol/lsn.js'
 import { serverSilent, type Walsender } from '../protocol/walsender.js'
 
@@ -24,7 +25,7 @@ export class Heartbeat {
   readonly #walsender: Walsender
   readonly #subject: HeartbeatSubject
   readonly #timing: HeartbeatTiming
-  readonly #timer: NodeJS.Timeout
+  readonly #timer: Timer
   #reportDue = false
   #reportedAt = 0
   #received = 0n
@@ -60,7 +61,7 @@ export class Heartbeat {
       this.#reportDue = false
       if (this.#replyOwed || this.#subject.flushed(this.#received) > this.#reported) this.report()
     }
-    const waitMs = this.#reportedAt + LEAST_MS_BETWEEN_REPORTS - performance.now()
+    const waitMs = this.#reportedAt + LEAST_MS_BETWEEN_REPORTS - now()
     if (waitMs > 0) setTimeout(reportNews, waitMs)
     else setImmediate(reportNews)
   }
@@ -69,7 +70,7 @@ export class Heartbeat {
     const flush = this.#subject.flushed(this.#received)
     const write = laterLsn(flush, this.#received)
     this.#reported = flush
-    this.#reportedAt = performance.now()
+    this.#reportedAt = now()
     this.#walsender.sendStatus({ write, flush, apply: flush, replyRequested })
     // A server that is shutting down asks again and again until all it sent is flushed, unless the flush
     // position is 0: it then settles for the written one, and the slot stays where it is.

@@ -11,6 +11,9 @@ export class Progress {
   #cursor = 0n
   #acknowledged = 0n
   #flushed = 0n
+  /** The most that was ever reported. A standby's copy of the slot may be there, though the slot went back. */
+  #mostFlushed = 0n
+  #lastMessage = 0n
 
   /** The furthest commit or free-standing message that the consumer was ever given. */
   get delivered(): bigint {
@@ -28,7 +31,17 @@ export class Progress {
 
   /** The slot cannot be beyond this, unless somebody else moved it. */
   get furthest(): bigint {
-    return laterLsn(this.#delivered, this.#flushed)
+    return laterLsn(this.#delivered, this.#mostFlushed)
+  }
+
+  /** The consumer needs nothing before this. */
+  get done(): bigint {
+    return laterLsn(this.#acknowledged, this.#flushed)
+  }
+
+  /** A free-standing message that holds the slot back, with no commit after it whose `ack` would cover it. */
+  get uncoveredMessage(): bigint | undefined {
+    return this.#lastMessage > this.#acknowledged ? this.#lastMessage : undefined
   }
 
   /** Takes up an existing slot: whatever lies before its position was dealt with by an earlier run. */
@@ -40,16 +53,24 @@ export class Progress {
   /** The slot was found here. That may be behind what was reported, after a restart or a failover. */
   slotFoundAt(lsn: bigint): void {
     this.#flushed = lsn
+    this.#mostFlushed = laterLsn(this.#mostFlushed, lsn)
   }
 
-  deliver(lsn: bigint): void {
+  /** Beyond `lsn`, the server's WAL is not the one that we reported on. */
+  historyEndsAt(lsn: bigint): void {
+    if (this.#mostFlushed > lsn) this.#mostFlushed = lsn
+  }
+
+  deliver(lsn: bigint, kind: 'commit' | 'message'): void {
     this.#cursor = lsn
     this.#delivered = laterLsn(this.#delivered, lsn)
+    this.#lastMessage = kind === 'message' ? lsn : 0n
   }
 
   /** For a new loop. The last one may have failed on what it was given, which the next `ack` would cover. */
   rewind(): void {
     this.#cursor = this.#acknowledged
+    this.#lastMessage = 0n
   }
 
   /** Returns whether that was news. */
@@ -76,6 +97,7 @@ export class Progress {
     if (quietUntil !== undefined && this.#acknowledged === this.#delivered) {
       this.#flushed = laterLsn(this.#flushed, quietUntil)
     }
+    this.#mostFlushed = laterLsn(this.#mostFlushed, this.#flushed)
     return this.#flushed
   }
 }

@@ -7,6 +7,7 @@ export interface PublishedTable {
   oid: number
   schema: string
   table: string
+  partitioned: boolean
   /** Reads the table's published rows. */
   select: string
 }
@@ -54,8 +55,41 @@ export async function readPublishedTables(
     // Tables that inherit are listed by themselves.
     const from = kind === 'p' ? name : `only ${name}`
     const select = `select ${list} from ${from}${row[5] ? ` where ${row[5]}` : ''}`
-    return { oid: Number(row[6]), schema, table, select }
+    return { oid: Number(row[6]), schema, table, partitioned: kind === 'p', select }
   })
+}
+
+/**
+ * SQL for a digest of what decides which rows the publications cover: their definitions, and their tables'
+ * partitions. It only scans catalogs, so it sees what its snapshot does, and opens no user's table.
+ */
+export function publicationStateSql(publications: readonly string[], majorVersion: number): string {
+  const schemas =
+    majorVersion >= 15
+      ? 'select oid, xmin, pnnspid from pg_catalog.pg_publication_namespace where pnpubid in (select oid from pubs)'
+      : 'select oid, xmin, oid as pnnspid from pubs where false'
+  return `with recursive
+    pubs as (select oid, xmin, puballtables from pg_catalog.pg_publication
+      where pubname in (${publications.map(quoteLiteral).join(', ')})),
+    tables as (select oid, xmin, prrelid from pg_catalog.pg_publication_rel where prpubid in (select oid from pubs)),
+    schemas as (${schemas}),
+    partitions as (
+      select inhrelid, i.xmin::text as xmin from pg_catalog.pg_inherits i join pg_catalog.pg_class c on c.oid = inhparent
+      where c.relkind = 'p' and c.relpersistence <> 't' and (inhparent in (select prrelid from tables)
+        or c.relnamespace in (select pnnspid from schemas) or exists (select from pubs where puballtables))
+      union
+      select i.inhrelid, i.xmin::text from pg_catalog.pg_inherits i join partitions p on i.inhparent = p.inhrelid)
+    select pg_catalog.sha256(string_agg(oid || ':' || xmin, ' ' order by oid, xmin)::bytea)::text from (
+      select oid, xmin::text from pubs union all select oid, xmin::text from tables
+      union all select oid, xmin::text from schemas union all select * from partitions) versions`
+}
+
+/** How many of the snapshot's tables this transaction has read or locked, the catalogs aside. */
+export async function countLockedTables(query: TextQuery): Promise<number> {
+  const [row] = await query(`select count(distinct c.oid) from pg_catalog.pg_class c
+    join pg_catalog.pg_locks l on l.relation = c.oid and l.pid = pg_catalog.pg_backend_pid()
+    where c.relkind in ('r', 'f') and c.relnamespace <> 'pg_catalog'::pg_catalog.regnamespace`)
+  return Number(row?.[0])
 }
 
 /** Whether a table, a column or a schema has lost the name that it has in the snapshot. */

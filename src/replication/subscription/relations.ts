@@ -1,9 +1,9 @@
 import type { AnyRow } from '../../client/queryable.js'
 import { PgloomError } from '../../errors.js'
-import { createTextDecoder } from '../../types/row-decoder.js'
-import type { TypeContext } from '../../types/type-context.js'
 import type { PgoutputMessage, TupleValue } from '../protocol/pgoutput-messages.js'
 import { type ChangeEvent, NONE_UNCHANGED } from './change-events.js'
+import { PartitionIdentities } from './partition-identities.js'
+import type { StreamTypes } from './stream-types.js'
 
 interface Relation {
   message: PgoutputMessage<'Relation'>
@@ -16,46 +16,43 @@ export type Change = PgoutputMessage<'Insert' | 'Update' | 'Delete' | 'Truncate'
 
 /** The tables of one stream, as the server last described them, and the events for changes to them. */
 export class Relations {
-  readonly #context: TypeContext
+  readonly #types: StreamTypes
   readonly #byId = new Map<number, Relation>()
+  /** By the relation that the partitions are published through. */
+  readonly #partitions = new Map<number, PartitionIdentities>()
+  /** The relations described since the last change. */
+  #described: PgoutputMessage<'Relation'>[] = []
   #generation: number
 
-  constructor(context: TypeContext) {
-    this.#context = context
-    this.#generation = context.catalog.generation
+  constructor(types: StreamTypes) {
+    this.#types = types
+    this.#generation = types.generation
   }
 
   /** Whether the catalog has come to doubt the types that the decoders were made from. */
   get stale(): boolean {
-    return this.#generation !== this.#context.catalog.generation
+    return this.#generation !== this.#types.generation
   }
 
   async refresh(loadTypes: (oids: number[]) => Promise<void>): Promise<void> {
     const messages = [...this.#byId.values()].map(({ message }) => message)
     await loadTypes(messages.flatMap((message) => this.unknownTypes(message)))
-    for (const message of messages) this.define(message)
-    this.#generation = this.#context.catalog.generation
+    for (const message of messages) this.#makeDecoders(message)
+    this.#generation = this.#types.generation
   }
 
   /** The types that the catalog must load before `define`. */
   unknownTypes({ columns }: PgoutputMessage<'Relation'>): number[] {
-    return columns.map((column) => column.dataTypeID).filter((oid) => !this.#context.catalog.knows(oid))
+    return columns.map((column) => column.dataTypeID).filter((oid) => !this.#types.knows(oid))
   }
 
   define(message: PgoutputMessage<'Relation'>): void {
-    const { relationId, schema, table, columns } = message
-    this.#byId.set(relationId, {
-      message,
-      schema,
-      table,
-      columns: columns.map(({ name, dataTypeID }) => ({
-        name,
-        decode: createTextDecoder(this.#baseType(dataTypeID), this.#context, name),
-      })),
-    })
+    this.#described.push(message)
+    this.#makeDecoders(message)
   }
 
   toEvent(change: Change): ChangeEvent {
+    const partition = this.#described.length > 0 ? this.#notePartition(change) : undefined
     if (change.type === 'Message') {
       const { transactional, lsn, prefix, content } = change
       return { kind: 'message', transactional, lsn, prefix, content }
@@ -69,7 +66,7 @@ export class Relations {
     const relation = this.#get(change.relationId)
     const { schema, table } = relation
     if (change.type === 'Delete') {
-      const old = toRow(relation, change.old, change.oldKind === 'key')
+      const old = this.#oldRow(relation, change.old, change.oldKind, partition)
       return { kind: 'delete', schema, table, row: undefined, old, unchanged: NONE_UNCHANGED }
     }
     const row = toRow(relation, change.row, false)
@@ -78,14 +75,42 @@ export class Relations {
       ? relation.columns.filter((_, index) => change.row[index] === undefined).map(({ name }) => name)
       : NONE_UNCHANGED
     if (change.type === 'Insert') return { kind: 'insert', schema, table, row, old: undefined, unchanged }
-    const old = change.old && toRow(relation, change.old, change.oldKind === 'key')
+    const old = change.old && this.#oldRow(relation, change.old, change.oldKind, partition)
     return { kind: 'update', schema, table, row, old, unchanged }
   }
 
-  /** A query's RowDescription names a domain's base type, where a Relation message names the domain. */
-  #baseType(oid: number): number {
-    const type = this.#context.catalog.get(oid)
-    return type.kind === 'domain' ? this.#baseType(type.inner) : oid
+  #makeDecoders(message: PgoutputMessage<'Relation'>): void {
+    const { relationId, schema, table } = message
+    const columns = message.columns.map(({ name, dataTypeID }) => ({
+      name,
+      decode: this.#types.decoderFor(dataTypeID, name),
+    }))
+    this.#byId.set(relationId, { message, schema, table, columns })
+  }
+
+  /** Before a partition's first change under its root's name, the server describes the root and then the partition. */
+  #notePartition(change: Change): PgoutputMessage<'Relation'> | undefined {
+    const [root, partition] = this.#described.slice(-2)
+    this.#described = []
+    if (!root || !partition || !('relationId' in change)) return undefined
+    if (root.relationId !== change.relationId || partition.relationId === change.relationId) return undefined
+    const identities = this.#partitions.get(root.relationId) ?? new PartitionIdentities()
+    this.#partitions.set(root.relationId, identities)
+    identities.set(partition)
+    return partition
+  }
+
+  /** `partition` is the one that the change is from, where that is known. */
+  #oldRow(
+    relation: Relation,
+    old: TupleValue[],
+    kind: 'key' | 'full' | undefined,
+    partition: PgoutputMessage<'Relation'> | undefined,
+  ): AnyRow {
+    if (kind === 'key') return toRow(relation, old, true)
+    if (partition) return toRow(relation, old, partition.replicaIdentity !== 'full')
+    const partitions = this.#partitions.get(relation.message.relationId)
+    return toRow(relation, old, partitions?.mayBeKey(relation.message, old) === true)
   }
 
   #get(relationId: number): Relation {

@@ -1,6 +1,7 @@
-import { DatabaseError, PgloomError } from '../../errors.js'
-import { TypeCatalog } from '../../types/type-catalog.js'
-import type { TypeContext } from '../../types/type-context.js'
+import type { Settings } from '../../connect/settings.js'
+import { PgloomError } from '../../errors.js'
+import { quoteLiteral } from '../../sql/quote.js'
+import { clearTimeout, setTimeout } from '../../timers.js'
 import { type CreatedSlot, readCreatedSlot } from '../protocol/command-results.js'
 import { type CreateSlotOptions, createSlotCommand } from '../protocol/commands.js'
 import { openWalsender } from '../protocol/open-walsender.js'
@@ -15,12 +16,14 @@ import type { HeartbeatTiming } from './heartbeat.js'
 import {
   AS_LOGIN_ROLE,
   connectBeside,
+  DEFAULT_SILENCE_MS,
+  runBeside,
   SESSION_SETTINGS,
   type SideConnection,
   type TextQuery,
   textQuery,
 } from './side-connection.js'
-import type { Plan } from './subscribe-options.js'
+import type { SubscriptionConfig } from './subscribe-options.js'
 import { Watchdog } from './watchdog.js'
 
 /** Names a server process for good, where its id alone may be used again. */
@@ -34,7 +37,6 @@ export interface WatchedConnection extends SideConnection {
   watch<Result>(answer: Promise<Result>): Promise<Result>
 }
 
-const DEFAULT_SILENCE_MS = 60_000
 const LONGEST_BEAT_MS = 10_000
 const CLIENT_CHECK_MS = 500
 
@@ -45,24 +47,26 @@ const CLIENT_CHECK_MS = 500
  * The server would cache today's definition, and decode older changes with it into wrong values.
  */
 export class ReplicationSession {
-  readonly plan: Plan
+  readonly config: SubscriptionConfig
   readonly walsender: Walsender
-  readonly typeContext: TypeContext
   readonly #life = new AbortController()
   readonly #commandTimeoutMs: number
   readonly #watchdog: Watchdog
   #senderTimeoutMs = 0
   #pid = 0
 
-  static async open(plan: Plan, signal: AbortSignal): Promise<ReplicationSession> {
-    return new ReplicationSession(plan, await openWalsender(plan.settings, plan.options, signal))
+  static async open(
+    config: SubscriptionConfig,
+    settings: Settings,
+    signal: AbortSignal,
+  ): Promise<ReplicationSession> {
+    return new ReplicationSession(config, await openWalsender(settings, config.connectOptions, signal))
   }
 
-  private constructor(plan: Plan, walsender: Walsender) {
-    this.plan = plan
+  private constructor(config: SubscriptionConfig, walsender: Walsender) {
+    this.config = config
     this.walsender = walsender
-    this.typeContext = { catalog: new TypeCatalog(), types: plan.types, settings: walsender.wire.parameters }
-    this.#commandTimeoutMs = plan.options.silenceTimeoutMs ?? DEFAULT_SILENCE_MS
+    this.#commandTimeoutMs = config.silenceTimeoutMs ?? DEFAULT_SILENCE_MS
     const subject = { mayBeBusy: (pid: number) => this.#mayBeBusy(pid), giveUp: () => this.#giveUp() }
     this.#watchdog = new Watchdog(subject, this.#commandTimeoutMs)
   }
@@ -73,7 +77,7 @@ export class ReplicationSession {
    */
   get timing(): HeartbeatTiming {
     const senderMs = this.#senderTimeoutMs || Number.POSITIVE_INFINITY
-    const silenceTimeoutMs = this.plan.options.silenceTimeoutMs ?? Math.max(DEFAULT_SILENCE_MS, senderMs)
+    const silenceTimeoutMs = this.config.silenceTimeoutMs ?? Math.max(DEFAULT_SILENCE_MS, senderMs)
     return { silenceTimeoutMs, intervalMs: Math.min(LONGEST_BEAT_MS, senderMs / 4, silenceTimeoutMs / 4) }
   }
 
@@ -115,7 +119,7 @@ export class ReplicationSession {
   /** A connection for statements that may take any time. It is hung up by `end`, at the latest. */
   async connectBeside(): Promise<WatchedConnection> {
     const { connection, hangUp } = await connectBeside(
-      this.plan,
+      this.config,
       this.walsender.wire.server,
       this.#life.signal,
     )
@@ -129,36 +133,21 @@ export class ReplicationSession {
     }
   }
 
-  /** Runs short statements on a connection of their own, for while this one is busy. */
-  async beside<Result>(work: (query: TextQuery) => Promise<Result>): Promise<Result> {
-    const life = new AbortController()
-    const end = () => life.abort()
-    const timer = setTimeout(end, this.#commandTimeoutMs)
-    this.#life.signal.addEventListener('abort', end)
-    if (this.#life.signal.aborted) end()
-    try {
-      const { connection } = await connectBeside(this.plan, this.walsender.wire.server, life.signal)
-      await connection.script(AS_LOGIN_ROLE)
-      return await work(textQuery(connection))
-    } catch (cause) {
-      if (!life.signal.aborted) throw cause
-      throw new PgloomError('CONNECTION_LOST', 'the server did not answer a second connection in time', {
-        cause,
-      })
-    } finally {
-      clearTimeout(timer)
-      this.#life.signal.removeEventListener('abort', end)
-      end()
-    }
+  beside<Result>(work: (query: TextQuery) => Promise<Result>): Promise<Result> {
+    return runBeside(this.config, this.walsender.wire.server, this.#life.signal, work)
   }
 
-  async loadTypes(oids: number[]): Promise<void> {
-    if (oids.length > 0) await this.beside((query) => this.typeContext.catalog.load(oids, query))
-  }
-
-  serverIsShuttingDown(): Promise<boolean> {
-    return this.beside(async () => false).catch(
-      (error) => error instanceof DatabaseError && error.code === '57P03',
+  /** A role may end its own processes. Where that right was revoked, `wal_sender_timeout` ends a walsender in time. */
+  async terminate({ pid, startedAt }: Backend): Promise<void> {
+    const old = `from pg_catalog.pg_stat_activity
+      where pid = ${pid} and extract(epoch from backend_start)::text = ${quoteLiteral(startedAt)}`
+    const isThere = async () => (await this.records(`select pid ${old}`)).length > 0
+    if (!(await isThere())) return
+    await this.run(`select pg_catalog.pg_terminate_backend(pid, 1000) ${old}`).catch(() => {})
+    if (!(await isThere())) return
+    throw new PgloomError(
+      'CONNECT_FAILED',
+      `the process ${pid}, which served our last connection, has not yet ended`,
     )
   }
 

@@ -4,7 +4,7 @@ import { quoteIdentifier } from '../../sql/quote.js'
 import { readSystemIdentity, readTimelineHistory, type SystemIdentity } from '../protocol/command-results.js'
 import { timelineHistoryCommand } from '../protocol/commands.js'
 import { formatLsn, parseLsn } from '../protocol/lsn.js'
-import { LOGICAL_WAL, START_AFRESH, slotInvalidated } from './explain-error.js'
+import { LOGICAL_WAL, MORE_SLOTS, START_AFRESH, slotInvalidated } from './explain-error.js'
 import type { ReplicationSession } from './replication-session.js'
 
 export async function checkWalLevel(session: ReplicationSession): Promise<void> {
@@ -18,7 +18,9 @@ export async function checkWalLevel(session: ReplicationSession): Promise<void> 
 /** A slot made before its publication could never get past the changes in between. */
 export async function checkPublications(session: ReplicationSession): Promise<void> {
   const existing = await session.records('select pubname from pg_catalog.pg_publication')
-  const missing = session.plan.publications.find((name) => !existing.some(({ pubname }) => pubname === name))
+  const missing = session.config.publications.find(
+    (name) => !existing.some(({ pubname }) => pubname === name),
+  )
   if (missing === undefined) return
   const quoted = quoteIdentifier(missing)
   throw new PgloomError(
@@ -28,41 +30,62 @@ export async function checkPublications(session: ReplicationSession): Promise<vo
   )
 }
 
-/** The position of the subscription's slot, which must be free, or undefined when there is no such slot. */
-export async function readSlotPosition(session: ReplicationSession): Promise<bigint | undefined> {
-  const { plan } = session
+/** Better known before a snapshot of hours than after it. */
+export async function checkRoomForCopy(session: ReplicationSession): Promise<void> {
+  const [slots] = await session.records(`
+    select count(*) < pg_catalog.current_setting('max_replication_slots')::int as room
+    from pg_catalog.pg_replication_slots`)
+  if (slots?.room === 't') return
+  throw new PgloomError('SLOT_LIMIT', `a snapshot needs two free replication slots; ${MORE_SLOTS}`)
+}
+
+/** Undefined on a primary. A `'synced'` slot is a copy of the primary's, of no use before a promotion. */
+export async function readStandbyState(
+  session: ReplicationSession,
+): Promise<{ slot: 'missing' | 'synced' | 'own' } | undefined> {
+  const [row] = await session.records(`select slot.* from (select) server
+    left join pg_catalog.pg_replication_slots slot on slot_name = '${session.config.slot}'
+    where pg_catalog.pg_is_in_recovery()`)
+  return row && { slot: !row.slot_name ? 'missing' : row.synced === 't' ? 'synced' : 'own' }
+}
+
+/** The subscription's slot, which must be free, or undefined when there is none. */
+export async function readSlot(
+  session: ReplicationSession,
+): Promise<{ position: bigint; failover: boolean } | undefined> {
+  const { config } = session
   // Newer servers have more columns to tell of invalidation.
   const [slot] = await session.records(
     `select *, database = pg_catalog.current_database() as here
-     from pg_catalog.pg_replication_slots where slot_name = '${plan.slot}'`,
+     from pg_catalog.pg_replication_slots where slot_name = '${config.slot}'`,
   )
   if (!slot) return undefined
   const mismatch = (what: string) =>
     new PgloomError(
       'SLOT_MISMATCH',
-      `the slot "${plan.slot}" ${what}; choose another name, or drop that slot`,
+      `the slot "${config.slot}" ${what}; choose another name, or drop that slot`,
     )
   if (slot.slot_type !== 'logical') throw mismatch('is a physical slot')
   if (slot.here !== 't') throw mismatch(`belongs to the database "${slot.database}"`)
   if (slot.plugin !== 'pgoutput') throw mismatch(`uses the plugin ${slot.plugin}, not pgoutput`)
   if (slot.two_phase === 't') throw mismatch('is a two-phase slot')
   if (slot.invalidation_reason || slot.wal_status === 'lost' || slot.conflicting === 't') {
-    throw slotInvalidated(plan, slot.invalidation_reason ?? 'the WAL or rows that it needs were removed')
+    throw slotInvalidated(config, slot.invalidation_reason ?? 'the WAL or rows that it needs were removed')
   }
   if (!slot.confirmed_flush_lsn) {
     throw new PgloomError(
       'SLOT_IN_USE',
-      `the slot "${plan.slot}" is still being made by the server process ${slot.active_pid}, which waits for ` +
+      `the slot "${config.slot}" is still being made by the server process ${slot.active_pid}, which waits for ` +
         `open transactions to end; if its consumer is gone, run pg_terminate_backend(${slot.active_pid})`,
     )
   }
   if (slot.active_pid) {
     throw new PgloomError(
       'SLOT_IN_USE',
-      `the slot "${plan.slot}" is in use by the server process ${slot.active_pid}; a slot serves one consumer at a time, so stop the other or use another slot`,
+      `the slot "${config.slot}" is in use by the server process ${slot.active_pid}; a slot serves one consumer at a time, so stop the other or use another slot`,
     )
   }
-  return parseLsn(slot.confirmed_flush_lsn)
+  return { position: parseLsn(slot.confirmed_flush_lsn), failover: slot.failover === 't' }
 }
 
 /**
@@ -73,9 +96,9 @@ export async function checkHistory(
   session: ReplicationSession,
   earlier: SystemIdentity | undefined,
   delivered: bigint,
-): Promise<SystemIdentity> {
+): Promise<{ system: SystemIdentity; sharedUntil: bigint }> {
   const system = readSystemIdentity(await session.run('IDENTIFY_SYSTEM'))
-  if (!earlier) return system
+  if (!earlier) return { system, sharedUntil: system.lsn }
   const changed = (how: string) =>
     new PgloomError('SERVER_CHANGED', `the server ${how}; drop the slot if it has one, and ${START_AFRESH}`)
   if (system.systemId !== earlier.systemId)
@@ -84,7 +107,7 @@ export async function checkHistory(
     system.timeline === earlier.timeline
       ? system.lsn
       : await forkPoint(session, earlier.timeline, system.timeline)
-  if (delivered <= sharedUntil) return system
+  if (delivered <= sharedUntil) return { system, sharedUntil }
   const [state] = await session.records('select pg_catalog.pg_is_in_recovery() as standby')
   if (state?.standby === 't' && system.timeline <= earlier.timeline) {
     throw new PgloomError('CONNECT_FAILED', `the standby has not yet reached ${formatLsn(delivered)}`)

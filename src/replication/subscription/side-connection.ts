@@ -3,24 +3,28 @@ import { connectionOver } from '../../client/connect.js'
 import type { Connection, Queryable } from '../../client/queryable.js'
 import { Session } from '../../client/session/session.js'
 import type { Settings } from '../../connect/settings.js'
+import { PgloomError } from '../../errors.js'
+import { clearTimeout, setTimeout } from '../../timers.js'
 import type { ServerInfo } from '../../tracing/tracer.js'
-import type { Plan } from './subscribe-options.js'
+import { cancelWithin } from '../protocol/walsender.js'
+import type { SubscriptionConfig } from './subscribe-options.js'
 
 /**
  * For every session of a subscription, whatever the server, database or role says. The text forms must be
  * exact and readable, and warnings must come. No timeout may end a long snapshot, while a consumer whose
- * machine has gone must lose its temporary slot soon.
+ * machine has gone must lose its temporary slot soon. Compiling a catalog query would only slow it.
  */
 export const SESSION_SETTINGS = `select pg_catalog.set_config(name, value, false) from (values
   ('DateStyle', 'ISO'), ('IntervalStyle', 'postgres'), ('extra_float_digits', '3'), ('bytea_output', 'hex'),
   ('client_min_messages', 'notice'), ('statement_timeout', '0'), ('lock_timeout', '0'),
   ('transaction_timeout', '0'), ('idle_in_transaction_session_timeout', '0'), ('idle_session_timeout', '0'),
-  ('tcp_keepalives_idle', '60'), ('tcp_keepalives_interval', '10'), ('tcp_keepalives_count', '6')
+  ('tcp_keepalives_idle', '60'), ('tcp_keepalives_interval', '10'), ('tcp_keepalives_count', '6'), ('jit', 'off')
 ) wanted (name, value) where pg_catalog.current_setting(name, true) is not null`
 
 /** Slots need the REPLICATION attribute of the login, and its processes are hidden from a role that it takes on. */
 export const AS_LOGIN_ROLE = 'set role none'
 
+export const DEFAULT_SILENCE_MS = 60_000
 const CANCEL_MS = 2000
 
 export interface SideConnection {
@@ -34,24 +38,52 @@ export type TextQuery = (sql: string) => Promise<(string | null)[][]>
 
 /** An ordinary connection to the very host that the replication connection is on. `signal` hangs it up. */
 export async function connectBeside(
-  plan: Plan,
+  config: SubscriptionConfig,
   server: ServerInfo,
   signal: AbortSignal,
 ): Promise<SideConnection> {
-  const { replication: _, ...startup } = plan.settings.startup
-  const hosts = plan.settings.hosts.filter(({ host, port }) => host === server.host && port === server.port)
-  const settings: Settings = { ...plan.settings, server, hosts, target: 'any', startup }
-  const context = new ClientContext(plan.url, { ...plan.options, types: undefined, statements: 'unnamed' })
+  const { replication: _, ...startup } = config.settings.startup
+  const hosts = config.settings.hosts.filter(({ host, port }) => host === server.host && port === server.port)
+  const settings: Settings = { ...config.settings, server, hosts, target: 'any', startup }
+  const context = new ClientContext(config.url, { ...config.connectOptions, statements: 'unnamed' })
   const session = await Session.open(Object.assign(context, { settings }), signal)
   const hangUp = () => {
     signal.removeEventListener('abort', hangUp)
     // A statement that is running, or waits for a lock, would go on without us.
-    if (!session.awaitsCaller) session.wire.cancel(AbortSignal.timeout(CANCEL_MS)).catch(() => {})
+    if (!session.awaitsCaller) void cancelWithin(session.wire, CANCEL_MS)
     void session.end()
   }
   signal.addEventListener('abort', hangUp)
   if (signal.aborted) hangUp()
   return { connection: connectionOver(session), hangUp }
+}
+
+/** Runs short statements on a connection of their own, for while the replication connection is busy. */
+export async function runBeside<Result>(
+  config: SubscriptionConfig,
+  server: ServerInfo,
+  signal: AbortSignal,
+  work: (query: TextQuery) => Promise<Result>,
+): Promise<Result> {
+  const life = new AbortController()
+  const end = () => life.abort()
+  const timer = setTimeout(end, config.silenceTimeoutMs ?? DEFAULT_SILENCE_MS)
+  signal.addEventListener('abort', end)
+  if (signal.aborted) end()
+  try {
+    const { connection } = await connectBeside(config, server, life.signal)
+    await connection.script(AS_LOGIN_ROLE)
+    return await work(textQuery(connection))
+  } catch (cause) {
+    if (!life.signal.aborted) throw cause
+    throw new PgloomError('CONNECTION_LOST', 'the server did not answer a second connection in time', {
+      cause,
+    })
+  } finally {
+    clearTimeout(timer)
+    signal.removeEventListener('abort', end)
+    end()
+  }
 }
 
 export function textQuery(queryable: Queryable): TextQuery {

@@ -1,34 +1,17 @@
 import { createHash } from 'node:crypto'
-import type { AnyRow, ManualTransaction } from '../../client/queryable.js'
+import { backoffMs } from '../../backoff.js'
 import { PgloomError } from '../../errors.js'
-import { quoteLiteral } from '../../sql/quote.js'
+import { clearInterval, clearTimeout, setInterval, setTimeout, sleep, type Timer } from '../../timers.js'
 import { dropSlotCommand } from '../protocol/commands.js'
 import { formatLsn } from '../protocol/lsn.js'
-import { type ChangeEvent, NONE_UNCHANGED } from './change-events.js'
-import { ChangeStream } from './change-stream.js'
+import type { ChangeEvent } from './change-events.js'
+import { ChangeStream, type Positions } from './change-stream.js'
 import type { EventSource } from './event-source.js'
-import { MORE_SLOTS } from './explain-error.js'
-import type { Progress } from './progress.js'
-import {
-  isNameGone,
-  lockTables,
-  namesHold,
-  type PublishedTable,
-  readPublishedTables,
-} from './published-tables.js'
-import type { ReplicationSession, WatchedConnection } from './replication-session.js'
-import { SESSION_SETTINGS, type TextQuery, textQuery } from './side-connection.js'
-
-interface Reading extends Pick<WatchedConnection, 'hangUp' | 'watch'> {
-  name: 'reading'
-  tx: ManualTransaction
-  query: TextQuery
-  tables: PublishedTable[]
-  rows: AsyncIterator<AnyRow> | undefined
-}
+import type { ReplicationSession } from './replication-session.js'
+import { SnapshotReader } from './snapshot-reader.js'
 
 type Phase =
-  | Reading
+  | { name: 'reading'; reader: SnapshotReader }
   /** The commit is at hand or delivered, and the replication connection is idle. */
   | { name: 'read' }
   /** The consumer went on without acknowledging, so changes come from the temporary slot. */
@@ -44,42 +27,43 @@ const COPY_AT_CLOSE_MS = 5000
 export class Snapshot implements EventSource {
   readonly lsn: bigint
   readonly #session: ReplicationSession
-  readonly #progress: Progress
+  readonly #positions: Positions
   readonly #slot: string
   readonly #takenAt = new Date()
-  readonly #pings: NodeJS.Timeout
+  readonly #pings: Timer
   #phase: Phase
   #ready: ChangeEvent | undefined
   #ping: Promise<unknown> | undefined
   #copy: Promise<void> | undefined
 
-  static async start(session: ReplicationSession, progress: Progress): Promise<Snapshot> {
-    const { plan } = session
+  static async start(session: ReplicationSession, positions: Positions): Promise<Snapshot> {
+    const { config } = session
     // The same for every consumer of this slot, so that only one of them can be at work on it.
-    const slot = `pgloom_snapshot_${createHash('sha256').update(plan.slot).digest('hex').slice(0, 24)}`
-    for (;;) {
+    const slot = `pgloom_snapshot_${createHash('sha256').update(config.slot).digest('hex').slice(0, 24)}`
+    for (let attempt = 1; ; attempt++) {
       const { consistentPoint, snapshotName } = await session.createSlot(slot, {
         temporary: true,
         snapshot: 'export',
       })
-      const reading = await importSnapshot(session, snapshotName ?? '')
-      if (reading) return new Snapshot(session, progress, slot, consistentPoint, reading)
+      const reader = await SnapshotReader.open(session, snapshotName ?? '')
+      if (reader) return new Snapshot(session, positions, slot, consistentPoint, reader)
       await session.run(dropSlotCommand(slot, false))
+      await sleep(backoffMs(attempt))
     }
   }
 
   private constructor(
     session: ReplicationSession,
-    progress: Progress,
+    positions: Positions,
     slot: string,
     lsn: bigint,
-    reading: Reading,
+    reader: SnapshotReader,
   ) {
     this.#session = session
-    this.#progress = progress
+    this.#positions = positions
     this.#slot = slot
     this.lsn = lsn
-    this.#phase = reading
+    this.#phase = { name: 'reading', reader }
     const commitTime = this.#takenAt
     this.#ready = { kind: 'begin', snapshot: true, xid: 0, commitLsn: lsn, commitTime, origin: undefined }
     // The slot lives as long as the replication connection, which must not be taken for abandoned.
@@ -91,14 +75,13 @@ export class Snapshot implements EventSource {
     if (phase.name === 'streaming') return this.#mayHandOver() ? undefined : phase.stream?.poll()
     const event = this.#ready
     this.#ready = undefined
-    if (event?.kind === 'commit') this.#progress.deliver(this.lsn)
+    if (event?.kind === 'commit') this.#positions.progress.deliver(this.lsn, 'commit')
     return event
   }
 
   async wait(): Promise<'over' | undefined> {
     const phase = this.#phase
-    if (phase.name === 'reading')
-      return this.#read(phase).catch((error) => (isNameGone(error) ? 'over' : Promise.reject(error)))
+    if (phase.name === 'reading') return this.#read(phase.reader)
     if (this.#mayHandOver()) {
       await this.#copy
       return 'over'
@@ -107,11 +90,11 @@ export class Snapshot implements EventSource {
     const streaming: Phase = { name: 'streaming', stream: undefined }
     this.#phase = streaming
     await this.#stopPings()
-    streaming.stream = await ChangeStream.start(this.#session, this.#progress, this.#slot, 'temporary')
+    streaming.stream = await ChangeStream.start(this.#session, this.#positions, this.#slot, 'temporary')
   }
 
   acknowledged(): void {
-    if (this.#copy || this.#progress.acknowledged < this.lsn) return
+    if (this.#copy || this.#positions.progress.acknowledged < this.lsn) return
     this.#copy = this.#copySlot()
     // `wait` raises the failure.
     this.#copy.catch(() => {})
@@ -124,7 +107,8 @@ export class Snapshot implements EventSource {
     await this.#copy?.catch(() => {})
     clearTimeout(timer)
     await this.#session.end()
-    if (this.#phase.name === 'reading') await abandon(this.#phase)
+    if (this.#phase.name === 'reading') await this.#phase.reader.close()
+    if (this.#phase.name === 'streaming') await this.#phase.stream?.close()
   }
 
   /** The durable slot takes over between two transactions, so that none is repeated. */
@@ -133,27 +117,14 @@ export class Snapshot implements EventSource {
     return this.#copy !== undefined && !(phase.name === 'streaming' && phase.stream?.midTransaction)
   }
 
-  /** No lock keeps a schema from being renamed. The snapshot is then `'over'`, and a new one is taken. */
-  async #read(reading: Reading): Promise<'over' | undefined> {
-    const { walsender, plan } = this.#session
-    for (let current = reading.tables[0]; current; current = reading.tables[0]) {
-      if (walsender.failure) throw walsender.failure
-      const { schema, table, select } = current
-      reading.rows ??= reading.tx.stream(select, [], { types: plan.options.types ?? {} })
-      const { done, value: row } = await reading.watch(reading.rows.next())
-      if (!done) {
-        this.#ready = { kind: 'snapshot', schema, table, row, old: undefined, unchanged: NONE_UNCHANGED }
-        return
-      }
-      reading.rows = undefined
-      if (!(await namesHold(reading.query, [current]))) return 'over'
-      reading.tables.shift()
-    }
-    // Every row has been read, so nothing depends on this.
-    await reading.watch(reading.tx.commit()).catch(() => {})
-    reading.hangUp()
-    this.#phase = { name: 'read' }
-    this.#ready = { kind: 'commit', lsn: this.lsn, xid: 0, commitTime: this.#takenAt }
+  /** An outdated snapshot is `'over'`, and a new one is taken. */
+  async #read(reader: SnapshotReader): Promise<'over' | undefined> {
+    const next = await reader.next()
+    if (next === 'outdated') return 'over'
+    if (next === 'done') {
+      this.#phase = { name: 'read' }
+      this.#ready = { kind: 'commit', lsn: this.lsn, xid: 0, commitTime: this.#takenAt }
+    } else this.#ready = next
   }
 
   #sendPing(): void {
@@ -164,7 +135,7 @@ export class Snapshot implements EventSource {
       (error) => {
         // Any error drops a temporary slot. Hanging up also ends a fetch that waits on a dead link.
         this.#session.walsender.destroy(error)
-        if (this.#phase.name === 'reading') this.#phase.hangUp()
+        if (this.#phase.name === 'reading') this.#phase.reader.hangUp()
       },
     )
   }
@@ -177,7 +148,7 @@ export class Snapshot implements EventSource {
   async #copySlot(): Promise<void> {
     const session = this.#session
     // The position tells our slot from one that another consumer made after our connection was lost.
-    const sql = `select pg_catalog.pg_copy_logical_replication_slot(slot_name, '${session.plan.slot}', false)::text
+    const sql = `select pg_catalog.pg_copy_logical_replication_slot(slot_name, '${session.config.slot}', false)::text
       from pg_catalog.pg_replication_slots
       where slot_name = '${this.#slot}' and confirmed_flush_lsn = '${formatLsn(this.lsn)}'`
     const streaming = this.#phase.name === 'streaming'
@@ -185,43 +156,4 @@ export class Snapshot implements EventSource {
     const rows = streaming ? await session.beside((query) => query(sql)) : (await session.run(sql)).rows
     if (rows.length === 0) throw new PgloomError('CONNECTION_LOST', "the snapshot's temporary slot is gone")
   }
-}
-
-/** Undefined when a table was changed in the meantime, which takes a new snapshot. */
-async function importSnapshot(session: ReplicationSession, name: string): Promise<Reading | undefined> {
-  const { connection, hangUp, watch } = await session.connectBeside()
-  await watch(connection.script(`${SESSION_SETTINGS}; set row_security = off`))
-  const tx = await watch(connection.begin({ isolation: 'repeatable read', readOnly: true }))
-  const query: TextQuery = (sql) => watch(textQuery(tx)(sql))
-  const reading: Reading = { name: 'reading', hangUp, watch, tx, query, tables: [], rows: undefined }
-  let usable = false
-  try {
-    await watch(tx.script(`set transaction snapshot ${quoteLiteral(name)}`))
-    await checkRoomForCopy(session)
-    reading.tables = await readPublishedTables(
-      query,
-      session.plan.publications,
-      session.walsender.majorVersion,
-    )
-    usable = await lockTables(query, reading.tables)
-    return usable ? reading : undefined
-  } finally {
-    if (!usable) await abandon(reading)
-  }
-}
-
-/** Hanging up is all that the server needs. The rest ends the tracer's spans. */
-async function abandon({ hangUp, rows, tx }: Reading): Promise<void> {
-  hangUp()
-  await rows?.return?.().catch(() => {})
-  await tx.rollback().catch(() => {})
-}
-
-/** Better known before a snapshot of hours than after it. */
-async function checkRoomForCopy(session: ReplicationSession): Promise<void> {
-  const [slots] = await session.records(`
-    select count(*) < pg_catalog.current_setting('max_replication_slots')::int as room
-    from pg_catalog.pg_replication_slots`)
-  if (slots?.room === 't') return
-  throw new PgloomError('SLOT_LIMIT', `a snapshot needs two free replication slots; ${MORE_SLOTS}`)
 }

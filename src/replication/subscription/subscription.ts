@@ -1,10 +1,13 @@
 import { urlAndOptions } from '../../client/client-options.js'
 import type { AnyRow } from '../../client/queryable.js'
 import { PgloomError } from '../../errors.js'
+import { guardTracer } from '../../tracing/guard-tracer.js'
+import type { SubscriptionStats } from '../../tracing/tracer.js'
 import type { ChangeEvent } from './change-events.js'
-import { DONE, Feed } from './feed.js'
-import { Follower } from './follower.js'
-import { type Plan, resolvePlan, type SubscribeOptions } from './subscribe-options.js'
+import { DONE, EventReader } from './event-reader.js'
+import { Reconnector } from './reconnector.js'
+import { Slot } from './slot.js'
+import { resolveConfig, type SubscribeOptions, type SubscriptionConfig } from './subscribe-options.js'
 
 /**
  * The changes to some publications, at least once and in commit order. Leaving a loop over it frees the
@@ -16,13 +19,18 @@ export interface Subscription<Row = AnyRow> extends AsyncIterable<ChangeEvent<Ro
    * An older `lsn` than the last changes nothing. One that was not yet delivered throws.
    */
   ack(lsn: bigint): void
+  /**
+   * Positions, and the bytes behind the server. From the first call on, the server is asked where its WAL
+   * ends every ten seconds, and after each call at most once a second.
+   */
+  stats(): SubscriptionStats
   /** Ends the loop, sends the last acknowledgement and frees the slot. It never rejects. */
   close(): Promise<void>
 }
 
 /**
  * Follows publications through a durable slot. Resolves once the slot exists, so every later commit will be
- * seen. From then on a lost connection is replaced.
+ * seen. From then on a lost connection is replaced. At a standby that cannot serve the slot, it waits for a primary.
  *
  * @example
  * const changes = await subscribe(url, { slot: 'search_index', publications: ['books'] })
@@ -40,41 +48,52 @@ export async function subscribe(
   target: string | URL | undefined | SubscribeOptions,
   options?: SubscribeOptions,
 ): Promise<Subscription> {
-  return SlotSubscription.start(resolvePlan(...urlAndOptions(target, options)))
+  return SlotSubscription.start(resolveConfig(...urlAndOptions(target, options)))
 }
 
 type State = { name: 'open' } | { name: 'failed'; error: unknown } | { name: 'closed' }
 
+/** The public handle. Each loop has an `EventReader`, which takes its events from the one `Reconnector`. */
 class SlotSubscription implements Subscription {
-  readonly #follower: Follower
+  readonly #config: SubscriptionConfig
+  readonly #slot: Slot
+  readonly #reconnector: Reconnector
   #state: State = { name: 'open' }
-  #feed: Feed | undefined
-  /** The last feed's stopping. */
+  #reader: EventReader | undefined
+  /** The last freeing of the slot. */
   #released: Promise<void> = Promise.resolve()
-  /** What was acknowledged when that stopping began. */
+  /** What was acknowledged when that began. */
   #releasedAt = 0n
+  #endTrace: (() => void) | undefined
 
-  static async start(plan: Plan): Promise<SlotSubscription> {
-    const { signal } = plan.options
+  static async start(config: SubscriptionConfig): Promise<SlotSubscription> {
+    const { signal } = config
     if (signal?.aborted) throw aborted(signal)
-    const subscription = new SlotSubscription(plan)
+    const subscription = new SlotSubscription(config)
     signal?.addEventListener('abort', subscription.#onAbort)
     try {
-      await subscription.#currentFeed().open()
+      await subscription.#reconnector.connect()
       signal?.throwIfAborted()
     } catch (error) {
       await subscription.close()
       throw signal?.aborted ? aborted(signal) : error
     }
+    subscription.#startTrace()
     return subscription
   }
 
-  private constructor(plan: Plan) {
-    this.#follower = new Follower(plan)
+  private constructor(config: SubscriptionConfig) {
+    this.#config = config
+    this.#slot = new Slot(config)
+    this.#reconnector = new Reconnector(config, this.#slot)
   }
 
   ack(lsn: bigint): void {
-    if (this.#follower.progress.acknowledge(lsn)) this.#feed?.acknowledged()
+    if (this.#slot.progress.acknowledge(lsn)) this.#reconnector.acknowledged()
+  }
+
+  stats(): SubscriptionStats {
+    return this.#slot.lag.stats()
   }
 
   close(): Promise<void> {
@@ -92,7 +111,7 @@ class SlotSubscription implements Subscription {
       [Symbol.asyncIterator]: () => iterator,
       next: () => {
         const state = this.#state
-        if (!left && state.name === 'open') return this.#currentFeed().next()
+        if (!left && state.name === 'open') return this.#currentReader().next()
         return (left ? this.#released : this.#sendLateAck()).then(() =>
           !left && state.name === 'failed' ? Promise.reject(state.error) : DONE,
         )
@@ -109,33 +128,41 @@ class SlotSubscription implements Subscription {
   }
 
   readonly #onAbort = (): void => {
-    void this.#finish({ name: 'failed', error: aborted(this.#follower.plan.options.signal!) })
+    void this.#finish({ name: 'failed', error: aborted(this.#config.signal!) })
   }
 
-  #currentFeed(): Feed {
-    this.#feed ??= new Feed(this.#follower, this.#released, (error) =>
-      this.#finish({ name: 'failed', error }),
-    )
-    return this.#feed
+  #startTrace(): void {
+    const { connectOptions, settings, slot } = this.#config
+    const tracer = connectOptions.tracer && guardTracer(connectOptions.tracer)
+    if (tracer?.subscriptionStart) this.#slot.lag.watch()
+    const trace = tracer?.subscriptionStart?.({ server: settings.server, slot, stats: () => this.stats() })
+    this.#endTrace = () => tracer?.subscriptionEnd?.(trace)
+  }
+
+  #currentReader(): EventReader {
+    this.#reader ??= new EventReader(this.#reconnector, (error) => this.#finish({ name: 'failed', error }))
+    return this.#reader
   }
 
   #finish(state: State): Promise<void> {
     this.#state = state
-    this.#follower.plan.options.signal?.removeEventListener('abort', this.#onAbort)
+    this.#config.signal?.removeEventListener('abort', this.#onAbort)
+    this.#slot.lag.stop()
+    this.#endTrace?.()
+    this.#endTrace = undefined
     return this.#release(state.name === 'failed' ? state : undefined)
   }
 
   /** The loop's body may still have been at work on a commit when the subscription was closed. */
   #sendLateAck(): Promise<void> {
-    return this.#follower.progress.acknowledged > this.#releasedAt ? this.#release() : this.#released
+    return this.#slot.progress.acknowledged > this.#releasedAt ? this.#release() : this.#released
   }
 
-  /** With no feed there may still be an acknowledgement to send, made after the loop was left. */
   #release(failure?: { error: unknown }): Promise<void> {
-    const feed = this.#feed
-    this.#feed = undefined
-    this.#releasedAt = this.#follower.progress.acknowledged
-    this.#released = feed ? feed.stop(failure) : this.#released.then(() => this.#follower.settle())
+    this.#releasedAt = this.#slot.progress.acknowledged
+    const disconnected = this.#reconnector.disconnect()
+    this.#released = this.#reader?.stop(disconnected, failure) ?? disconnected
+    this.#reader = undefined
     return this.#released
   }
 }

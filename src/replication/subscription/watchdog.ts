@@ -1,3 +1,5 @@
+import { clearInterval, setInterval, type Timer } from '../../timers.js'
+
 export interface WatchdogSubject {
   /** Whether the server process may be working on a statement, or waiting for a lock. Never rejects. */
   mayBeBusy(pid: number): Promise<boolean>
@@ -13,7 +15,7 @@ const CHECKS_TO_GIVE_UP = 2
  */
 export class Watchdog {
   readonly #subject: WatchdogSubject
-  readonly #timer: NodeJS.Timeout
+  readonly #timer: Timer
   #awaited: { pid: number; slow: boolean; checking: boolean; misses: number } | undefined
 
   constructor(subject: WatchdogSubject, silenceTimeoutMs: number) {

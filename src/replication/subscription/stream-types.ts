@@ -1,0 +1,86 @@
+import { quoteLiteral } from '../../sql/quote.js'
+import { createTextDecoder } from '../../types/row-decoder.js'
+import { TypeCatalog } from '../../types/type-catalog.js'
+import type { TypeContext } from '../../types/type-context.js'
+import type { TypeInfo } from '../../types/type-info.js'
+import type { RunQuery } from '../../types/type-lookup.js'
+import type { PgoutputMessage } from '../protocol/pgoutput-messages.js'
+import type { SubscriptionConfig } from './subscribe-options.js'
+
+/** The schema that a catalog gives a type that it did not find. */
+const NOT_FOUND = ''
+const ARRAY_TEXT = /^(\[[-\d:\][]+=)?\{.*\}$/s
+
+/**
+ * The types of one stream's columns. A change can outlive its type, and then the stream's Type message is all
+ * that is left of it: the name of a domain's base type, or of any other type itself.
+ */
+export class StreamTypes extends TypeCatalog {
+  readonly #config: SubscriptionConfig
+  readonly #context: TypeContext
+  readonly #messages = new Map<number, PgoutputMessage<'Type'>>()
+  /** The element of a dropped array has no known OID, and goes by the negative of the array's. */
+  readonly #dropped = new Map<number, TypeInfo>()
+
+  constructor(config: SubscriptionConfig, settings: TypeContext['settings']) {
+    super()
+    this.#config = config
+    this.#context = { catalog: this, types: config.types, settings }
+  }
+
+  named(message: PgoutputMessage<'Type'>): void {
+    this.#messages.set(message.dataTypeID, message)
+  }
+
+  override get(oid: number): TypeInfo {
+    const type = super.get(oid)
+    return type.schema === NOT_FOUND ? (this.#dropped.get(oid) ?? type) : type
+  }
+
+  override async load(oids: Iterable<number>, run: RunQuery): Promise<void> {
+    const wanted = new Set(oids)
+    await super.load(wanted, run)
+    for (const oid of wanted) {
+      const message = this.#messages.get(oid)
+      if (message && super.get(oid).schema === NOT_FOUND) await this.#describeDropped(message, run)
+    }
+  }
+
+  /** A query's RowDescription names a domain's base type, where a Relation message names the domain. */
+  decoderFor(oid: number, column: string): (text: string) => unknown {
+    const type = this.get(oid)
+    if (type.kind === 'domain') return this.decoderFor(type.inner, column)
+    const decode = createTextDecoder(oid, this.#context, column)
+    // Only its name says that a dropped type was an array, and any type's name may start with `_`.
+    if (type.kind === 'array' && type.inner < 0)
+      return (text) => (ARRAY_TEXT.test(text) ? decode(text) : text)
+    return decode
+  }
+
+  async #describeDropped(
+    { dataTypeID: oid, schema, name }: PgoutputMessage<'Type'>,
+    run: RunQuery,
+  ): Promise<void> {
+    // A base type is older than its domain. A newer type of that name has only taken the dropped one's place.
+    const [base] = await run(`select t.oid from pg_catalog.pg_type t
+      join pg_catalog.pg_namespace n on n.oid = t.typnamespace
+      where nspname = ${quoteLiteral(schema)} and typname = ${quoteLiteral(name)}
+        and typtype <> 'd' and t.oid < '${oid}'`)
+    if (base) {
+      const inner = Number(base[0])
+      await super.load([inner], run)
+      this.#dropped.set(oid, { kind: 'domain', schema, name, inner })
+      return
+    }
+    const isArray = name.startsWith('_')
+    const own = { kind: 'base', schema, name: isArray ? name.slice(1) : name } as const
+    this.#dropped.set(-oid, own)
+    this.#dropped.set(oid, isArray ? { kind: 'array', schema, name, inner: -oid, delimiter: ',' } : own)
+    const { codecs } = this.#config.types
+    if (codecs.has(own.name) || codecs.has(`${schema}.${own.name}`)) return
+    this.#config.warn(
+      `the slot "${this.#config.slot}" holds values of the dropped type ${schema}.${own.name}` +
+        `${isArray ? ' in arrays' : ''}, which come as text; unless it was an enum, give types.codecs an entry for it`,
+    )
+  }
+}
