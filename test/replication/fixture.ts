@@ -48,7 +48,7 @@ export async function published(database, columns = 'id int primary key, title t
   return { table, slot, state, position, open, insert }
 }
 
-function reader(changes) {
+export function reader(changes) {
   const iterator = changes[Symbol.asyncIterator]()
   const event = async () => (await iterator.next()).value
   /** The events up to and including the next commit. */
@@ -58,6 +58,14 @@ function reader(changes) {
     return Object.assign(events, { lsn: events.at(-1).lsn })
   }
   return { event, transaction }
+}
+
+/** Collects the process warnings of the rest of the test, in place of printing them. */
+export function warnings() {
+  const messages = []
+  const spy = vi.spyOn(process, 'emitWarning').mockImplementation((message) => void messages.push(message))
+  onTestFinished(() => spy.mockRestore())
+  return messages
 }
 
 export const ids = (events) => events.filter((event) => event.row).map((event) => event.row.id)

@@ -1,7 +1,8 @@
 import { metrics } from '@opentelemetry/api'
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics'
 import { otelTracer } from 'pgloom/otel'
-import { expect, onTestFinished, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
+import { eventually, published } from '../../replication/fixture.js'
 import { testDatabase } from '../../support/database.js'
 import { startProxy } from '../../support/proxy.js'
 import { collect, openPool } from '../../tracing/recorder.js'
@@ -20,7 +21,7 @@ function measuring() {
     const { resourceMetrics, errors } = await reader.collect()
     expect(errors).toEqual([])
     const all = resourceMetrics.scopeMetrics.flatMap((scope) => scope.metrics)
-    return all.find(({ descriptor }) => descriptor.name === `db.client.${name}`)
+    return all.find(({ descriptor }) => descriptor.name === `db.client.${name}` || descriptor.name === name)
   }
   const values = async (name) =>
     (await read(`connection.${name}`))?.dataPoints.map(({ value }) => value.count ?? value)
@@ -133,4 +134,26 @@ test('with no meter provider, the hooks that only metrics need are absent', () =
   const hooksOf = (options?) => forMetrics.filter((name) => otelTracer(options)[name])
   expect(hooksOf()).toEqual([])
   expect(hooksOf({ meterProvider: measuring().meterProvider })).toEqual(forMetrics)
+})
+
+test("a subscription's lag and positions are reported until it is closed", async () => {
+  const { meterProvider, read } = measuring()
+  const { table, slot, open } = await published({ url, admin })
+  const tracer = otelTracer({ meterProvider })
+  const changes = await open({ tracer })
+  const point = async (name) => (await read(`pgloom.replication.${name}`))?.dataPoints[0]
+  await admin(`insert into ${table} select g, repeat('x', 1000) from generate_series(1, 100) g`)
+  const { lsn } = await changes.transaction()
+  await eventually(async () => expect((await point('lag')).value).toBeGreaterThan(100_000))
+  expect((await point('received')).value).toBeGreaterThanOrEqual(Number(lsn))
+  changes.ack(lsn)
+  expect(await point('acknowledged')).toMatchObject({
+    value: Number(lsn),
+    attributes: { 'db.namespace': database, 'pgloom.replication.slot': slot },
+  })
+  const stats = vi.spyOn(changes, 'stats')
+  await point('lag')
+  await changes.close()
+  await point('lag')
+  expect(stats).toHaveBeenCalledTimes(1)
 })

@@ -55,6 +55,28 @@ describe('the slot', () => {
     expect(kinds(await (await open()).transaction())).toEqual(['begin', 'insert', 'commit'])
   })
 
+  test.each([false, true])(
+    'moves past a message for a loop that acknowledges only commits (connection lost: %s)',
+    async (lost) => {
+      const { open, position, state } = await published(database)
+      const changes = await open()
+      await admin("select pg_logical_emit_message(false, 'other_tool', ''), txid_current()")
+      const message = await changes.event()
+      if (lost) await admin('select pg_terminate_backend($1, 5000)', [(await state()).active_pid])
+      await (await published(database)).insert(1)
+      const end = await walPosition(database)
+      const empty = await changes.transaction()
+      expect([...empty]).toMatchObject([
+        { kind: 'begin', xid: 0, snapshot: false },
+        { kind: 'commit', xid: 0, lsn: message.lsn },
+      ])
+      expect(await position()).toBeLessThan(message.lsn)
+      changes.ack(empty.lsn)
+      changes.event()
+      await eventually(async () => expect(await position()).toBeGreaterThanOrEqual(end))
+    },
+  )
+
   test('moves on past other tables when nothing is outstanding', async () => {
     const { open, insert, position } = await published(database)
     const changes = await open()

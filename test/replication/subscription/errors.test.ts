@@ -2,7 +2,7 @@ import { subscribe } from 'pgloom/replication'
 import { describe, expect, test } from 'vitest'
 import { testDatabase } from '../../support/database.js'
 import { startProxy } from '../../support/proxy.js'
-import { eventually, ids, otherSession, published, uniqueName } from '../fixture.js'
+import { eventually, ids, otherSession, published, uniqueName, warnings } from '../fixture.js'
 
 const database = await testDatabase()
 const { url, admin } = database
@@ -17,6 +17,9 @@ describe('subscribe says what to do about', () => {
     [{ slot: 's', publications: [] }, 'at least one'],
     [{ slot: 's', publications: [''] }, 'publication'],
     [{ slot: 's', publications: ['p'], snapshot: 'yes' }, 'snapshot'],
+    [{ slot: 's', publications: ['p'], failover: 'on' }, 'failover'],
+    [{ slot: 's', publications: ['p'], createSlot: 0 }, 'createSlot'],
+    [{ slot: 's', publications: ['p'], failover: true, targetSessionAttrs: 'standby' }, 'needs the primary'],
     [{ slot: 's', publications: ['p'], silenceTimeoutMs: Number.NaN }, 'silenceTimeoutMs'],
     [{ slot: 's', publications: ['p'], types: { int8: 'long' } }, 'int8'],
   ])('the options %j', async (options, advice) => {
@@ -135,4 +138,19 @@ test('the tracer sees each connect and command start and end, and cannot break t
     { kind: 'command', operation: 'CREATE_REPLICATION_SLOT' },
     { kind: 'command', operation: 'START_REPLICATION' },
   ])
+})
+
+test("connects and commands name the walsender's process", async () => {
+  const { open, state } = await published(database)
+  const processIds = new Set()
+  const end = (_, { processId }) => processIds.add(processId)
+  await open({ tracer: { queryEnd: end, connectEnd: end } })
+  expect([...processIds]).toEqual([(await state()).active_pid])
+})
+
+test('a misspelt option is warned of, and no other', async () => {
+  const { open } = await published(database)
+  const warned = warnings()
+  await open({ failOver: true, snapshot: true, silenceTimeoutMs: 9000, messages: false })
+  expect(warned).toEqual([expect.stringMatching(/failOver.*failover/)])
 })

@@ -65,6 +65,32 @@ describe('events', () => {
     expect([deleted.table, deleted.old]).toStrictEqual([root, { id: 1 }])
   })
 
+  test("leave out what a partition did not send, whatever its root's replica identity", async () => {
+    const { open } = await published(database)
+    const root = uniqueName('root')
+    await admin(`create table ${root} (id int primary key, title text, note text) partition by range (id);
+      create table ${root}_key (note text, title text, id int not null);
+      alter table ${root} attach partition ${root}_key for values from (0) to (10);
+      create table ${root}_full partition of ${root} for values from (10) to (20);
+      alter table ${root} replica identity full; alter table ${root}_full replica identity full;
+      create publication ${root} for table ${root} with (publish_via_partition_root);
+      insert into ${root} values (1, 'a'), (2, 'b'), (3, 'c'), (4, 'd'), (5, 'e'), (11, null), (12, 'f')`)
+    const changes = await open({ publications: [root] })
+    const remove = (...ids) => ids.map((id) => `delete from ${root} where id = ${id};`).join(' ')
+    await admin(`${remove(1, 11, 2, 12)} update ${root} set id = 9 where id = 3`)
+    await admin(`alter table ${root}_key replica identity full; ${remove(4, 5)}`)
+    const events = [...(await changes.transaction()), ...(await changes.transaction())]
+    expect(events.flatMap(({ old }) => old ?? [])).toStrictEqual([
+      { id: 1 },
+      { id: 11, title: null, note: null },
+      { id: 2 },
+      { id: 12, title: 'f', note: null },
+      { id: 3 },
+      { id: 4, title: 'd', note: null },
+      { id: 5, title: 'e', note: null },
+    ])
+  })
+
   test('leave an unchanged TOAST value out of the row, and name it', async () => {
     const { table, open } = await published(database, 'id int primary key, body text, note text')
     await admin(`insert into ${table} values (1, ${toasted}, 'a')`)

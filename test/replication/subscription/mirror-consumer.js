@@ -3,13 +3,13 @@
 import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs'
 import { subscribe } from 'pgloom/replication'
 
-const { url, file, dieAfterEvents, dieAfterSaves } = JSON.parse(process.argv[2])
+const { url, file, options, dieAfterEvents, dieAfterSaves } = JSON.parse(process.argv[2])
 let saved = existsSync(file) ? JSON.parse(readFileSync(file, 'utf8')) : { lsn: '0', rows: {} }
 let rows
 let events = 0
 let saves = 0
 
-const changes = await subscribe(url, { slot: 'mirror', publications: ['items'], snapshot: true })
+const changes = await subscribe(url, { slot: 'mirror', publications: ['items'], snapshot: true, ...options })
 process.on('SIGTERM', () => changes.close())
 for await (const event of changes) {
   if (++events === dieAfterEvents) process.kill(process.pid, 'SIGKILL')

@@ -6,9 +6,12 @@ import { fileURLToPath } from 'node:url'
 import fc from 'fast-check'
 import pg from 'pg'
 import { expect, onTestFinished, test } from 'vitest'
+import { testDatabase } from '../../support/database.js'
 import { startServer } from '../../support/server.js'
 import { adminOf, eventually } from '../fixture.js'
+import { startPrimaryAndStandby } from './standby.js'
 
+const { majorVersion } = await testDatabase()
 const consumer = fileURLToPath(new URL('mirror-consumer.js', import.meta.url))
 const toasted = "(select string_agg(md5(random()::text), '') from generate_series(1, 80))"
 
@@ -30,40 +33,55 @@ function randomTransactions() {
     )
 }
 
-test('a mirror ends equal to its source, though its consumer is killed and the server restarted', async () => {
-  const server = await startServer({ wal_level: 'logical', deadlock_timeout: '20ms' })
-  onTestFinished(() => server.remove())
-  const { url } = server
-  const admin = adminOf(url)
+/** Keeps writing to `item`, on whichever server `source.url` names by then. */
+async function startMirror(source, directory, consumerOptions) {
+  const admin = (sql) => adminOf(source.url)(sql)
   await admin(`create table item (id int primary key, count int, body text); create sequence fresh start 1000;
     insert into item select g, 0, 'old' from generate_series(1, 100) g; create publication items for table item`)
 
   const transactions = randomTransactions()
   let written = 0
   let writing = true
-  const pool = new pg.Pool({ connectionString: url }).on('error', () => {})
+  const pools = new Map()
   const writers = [1, 2].map(async () => {
     while (writing) {
-      await pool.query(transactions[written % transactions.length]).then(
-        () => written++,
-        () => {},
-      )
+      const { url } = source
+      if (!pools.has(url))
+        pools.set(
+          url,
+          new pg.Pool({ connectionString: url }).on('error', () => {}),
+        )
+      await pools
+        .get(url)
+        .query(transactions[written % transactions.length])
+        .then(
+          () => written++,
+          () => {},
+        )
       await new Promise((resolve) => setTimeout(resolve, 15))
     }
   })
   const stopWriting = async () => {
     writing = false
     await Promise.all(writers)
-    if (!pool.ended) await pool.end()
+    for (const pool of pools.values()) if (!pool.ended) await pool.end()
   }
   onTestFinished(stopWriting)
 
-  const file = join(server.directory, 'mirror.json')
+  const file = join(directory, 'mirror.json')
   const mirror = () => (existsSync(file) ? JSON.parse(readFileSync(file, 'utf8')).rows : {})
-  const run = (fate) => {
-    const child = spawn(process.execPath, [consumer, JSON.stringify({ url, file, ...fate })], {
-      stdio: 'inherit',
-    })
+  const run = (fate = {}) => {
+    const child = spawn(
+      process.execPath,
+      [
+        '--disable-warning=PGLOOM_REPLICATION',
+        consumer,
+        JSON.stringify({ file, ...consumerOptions, ...fate }),
+      ],
+      {
+        stdio: 'inherit',
+      },
+    )
     onTestFinished(() => void child.kill('SIGKILL'))
     return { child, exit: once(child, 'exit') }
   }
@@ -71,6 +89,27 @@ test('a mirror ends equal to its source, though its consumer is killed and the s
     const [{ id }] = await admin("insert into item values (nextval('fresh')) returning id")
     await eventually(() => expect(mirror()[id]).toBeDefined())
   }
+  const wroteMore = (count) => {
+    const before = written
+    return eventually(() => expect(written).toBeGreaterThan(before + count))
+  }
+  const expectEqualAndStop = async ({ child, exit }) => {
+    await stopWriting()
+    await caughtUp()
+    expect(written).toBeGreaterThan(20)
+    expect(Object.values(mirror())).toEqual(await admin('select * from item order by id'))
+    child.kill('SIGTERM')
+    expect(await exit).toEqual([0, null])
+  }
+  return { run, caughtUp, wroteMore, expectEqualAndStop }
+}
+
+test('a mirror ends equal to its source, though its consumer is killed and the server restarted', async () => {
+  const server = await startServer({ wal_level: 'logical', deadlock_timeout: '20ms' })
+  onTestFinished(() => server.remove())
+  const { run, caughtUp, expectEqualAndStop } = await startMirror(server, server.directory, {
+    url: server.url,
+  })
 
   // In the snapshot, after it, and then at places in the stream.
   for (const fate of [
@@ -81,7 +120,7 @@ test('a mirror ends equal to its source, though its consumer is killed and the s
   ]) {
     expect(await run(fate).exit).toEqual([null, 'SIGKILL'])
   }
-  let running = run({})
+  let running = run()
   for (const mode of ['immediate', 'fast']) {
     await caughtUp()
     await server.stop(mode)
@@ -92,13 +131,36 @@ test('a mirror ends equal to its source, though its consumer is killed and the s
   await running.exit
   await server.stop('immediate')
   await server.start()
-  running = run({})
+  running = run()
   await caughtUp()
-
-  await stopWriting()
-  await caughtUp()
-  expect(written).toBeGreaterThan(20)
-  expect(Object.values(mirror())).toEqual(await admin('select * from item order by id'))
-  running.child.kill('SIGTERM')
-  expect(await running.exit).toEqual([0, null])
+  await expectEqualAndStop(running)
 }, 60_000)
+
+test.runIf(majorVersion >= 17)(
+  'a mirror ends equal to the standby that is promoted when the primary is killed under writes',
+  async () => {
+    const cluster = await startPrimaryAndStandby({ deadlock_timeout: '20ms' })
+    onTestFinished(() => cluster.remove())
+    const { primary, standby } = cluster
+    const source = { url: primary.url }
+    const consumerOptions = { url: cluster.url, options: { failover: true } }
+    const mirror = await startMirror(source, primary.server.directory, consumerOptions)
+    let running = mirror.run()
+    await mirror.caughtUp()
+    await cluster.synced('mirror')
+    await mirror.wroteMore(10)
+
+    await primary.server.stop('immediate')
+    await cluster.promote()
+    source.url = standby.url
+    await mirror.wroteMore(10)
+    await mirror.caughtUp()
+
+    running.child.kill('SIGKILL')
+    await running.exit
+    await mirror.wroteMore(5)
+    running = mirror.run({ options: { createSlot: false } })
+    await mirror.expectEqualAndStop(running)
+  },
+  60_000,
+)
