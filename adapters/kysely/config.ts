@@ -1,7 +1,6 @@
 import type { DatabaseConnection } from 'kysely'
-import { type Connection, PgloomError, type Pool, type Transaction } from 'pgloom'
-
-export type Client = Pool | Connection | Transaction
+import { PgloomError, type Queryable } from 'pgloom'
+import { checkClient } from '../shared/client.js'
 
 /** Kysely 0.29 passes the signal of the call that needs a connection. */
 export interface Abortable {
@@ -12,10 +11,10 @@ type ConnectionHook = (connection: DatabaseConnection, options?: Abortable) => u
 
 export interface PgloomDialectConfig {
   /**
-   * A pool, a connection or a transaction, or a function that gives one at the first query.
+   * A pool, a connection, a transaction or a `withSettings` handle, or a function that gives one at the first query.
    * Without it Kysely only builds queries, for `pool.query(builder)`.
    */
-  pool?: Client | ((options?: Abortable) => Client | Promise<Client>)
+  pool?: Queryable | ((options?: Abortable) => Queryable | Promise<Queryable>)
   /** Awaited before Kysely's first statement on each connection. With it, no query shares a connection. */
   onCreateConnection?: ConnectionHook
   /** Awaited each time that Kysely takes a connection. With it, no query shares a connection. */
@@ -39,14 +38,7 @@ export function checkConfig(config: PgloomDialectConfig): void {
       throw invalid(`${name} must be a function`)
     }
   }
-  if (config.pool !== undefined && typeof config.pool !== 'function') checkClient(config.pool)
+  if (config.pool !== undefined && typeof config.pool !== 'function') checkPool(config.pool)
 }
 
-export function checkClient(client: Client): Client {
-  if (typeof client?.queryOne === 'function' && typeof client.begin === 'function') return client
-  throw invalid(
-    client instanceof Promise
-      ? '`pool` is a promise; await it first'
-      : "`pool` must be a pool, connection or transaction of pgloom's; make one with createPool() from 'pgloom'",
-  )
-}
+export const checkPool = (client: Queryable) => checkClient(client, 'PgloomDialect: `pool`')

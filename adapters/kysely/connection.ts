@@ -1,7 +1,9 @@
 import type { CompiledQuery, DatabaseConnection, QueryResult } from 'kysely'
 import { type BeginOptions, type ManualTransaction, PgloomError, type Queryable } from 'pgloom'
+import { refuseOpenTransaction } from '../shared/client.js'
+import { PlainTransaction } from '../shared/plain-transaction.js'
 import type { Abortable } from './config.js'
-import type { HandedOverQuery } from './handover.js'
+import { countAcquire, type MigrationHost, mayBeginOutsideSession, transactionFinished } from './internals.js'
 import type { Session, Sessions } from './sessions.js'
 import { Statement, toKyselyResult } from './statement.js'
 
@@ -10,10 +12,11 @@ export interface ControlQuery extends CompiledQuery {
   control(connection: PgloomConnection): Promise<void>
 }
 
-type AnyQuery = CompiledQuery & Partial<HandedOverQuery & ControlQuery>
-type Execute = <Row>(query: AnyQuery, options?: Abortable) => Promise<QueryResult<Row>>
-
 const ignore = () => {}
+
+// Taken now, since a test may fake it later.
+const { nextTick } = process
+const microtasksDone = () => new Promise((resolve) => nextTick(resolve))
 
 const released = () =>
   new PgloomError(
@@ -25,10 +28,19 @@ const released = () =>
  * One of Kysely's connections: a private session that holds nothing until its first statement.
  * Kysely runs one statement on it at a time.
  */
-export class PgloomConnection implements DatabaseConnection {
+export class PgloomConnection implements DatabaseConnection, MigrationHost {
   readonly #sessions: Sessions
+  readonly #number = countAcquire()
   #session: Session | 'released' | undefined
   #transaction: ManualTransaction | undefined
+  /** Stands in for `#transaction` once the Migrator has this connection. */
+  #plainTransaction: PlainTransaction | undefined
+  #migrating = false
+  /** The BEGIN of `#transaction`, until something runs in that. */
+  #unusedBegin: string | undefined
+  /** The statement that runs now. */
+  #running: Promise<unknown> | undefined
+  #finishing = false
   /** Set while the next statement, or the running one, may be cancelled. */
   #cancel: AbortController | undefined
   #cancellable: Promise<unknown> | undefined
@@ -38,18 +50,14 @@ export class PgloomConnection implements DatabaseConnection {
     this.#session = session
   }
 
-  get executeQuery(): Execute {
-    return this.#execute
-  }
-
-  /** Kysely's `log` assigns a wrapper here. A handover is no query of Kysely's, so it goes around that. */
-  set executeQuery(logged: Execute) {
-    Object.defineProperty(this, 'executeQuery', {
-      configurable: true,
-      writable: true,
-      value: (query: AnyQuery, options?: Abortable) =>
-        query.handover ? this.#execute(query) : logged.call(this, query, options),
+  executeQuery<Row>(query: CompiledQuery & Partial<ControlQuery>): Promise<QueryResult<Row>> {
+    if (query.control) return query.control(this).then(() => ({ rows: [] }))
+    if (!this.#cancel) return this.#run(query)
+    const running = this.#run<Row>(query, { signal: this.#cancel.signal }).finally(() => {
+      this.#cancel = undefined
     })
+    this.#cancellable = running
+    return running
   }
 
   async *streamQuery<Row>(query: CompiledQuery, chunkSize: number): AsyncIterableIterator<QueryResult<Row>> {
@@ -106,44 +114,80 @@ export class PgloomConnection implements DatabaseConnection {
     return session
   }
 
-  async begin(options: BeginOptions): Promise<void> {
+  /** Kysely 0.29 says this before the Migrator's transaction, and early 0.28 as the first thing in it. */
+  async startMigrating(): Promise<void> {
+    this.#migrating = true
+    if (!this.#session) await this.reserve()
+    const sql = this.#unusedBegin
+    const session = this.#session
+    if (sql === undefined || typeof session !== 'object' || !PlainTransaction.fits(session)) return
+    await this.finish('rollback')
+    this.#plainTransaction = await PlainTransaction.begin(session, sql)
+  }
+
+  async begin(options: BeginOptions, sql: string): Promise<void> {
     const handle = (this.#session && this.#handle()) || (await this.reserve())
-    this.#transaction = await handle.begin(options)
+    if (this.#migrating && PlainTransaction.fits(handle)) {
+      this.#plainTransaction = await PlainTransaction.begin(handle, sql)
+    } else {
+      this.#transaction = await handle.begin(options)
+      this.#unusedBegin = sql
+    }
   }
 
-  /** After a failed commit Kysely rolls back as well, when there is nothing left to do. */
+  /**
+   * Early releases of Kysely call this while the transaction's queries still wait in a line of its own, which
+   * would then run outside it. A commit lets them run first, and a rollback refuses them. After a failed
+   * commit Kysely rolls back as well, when there is nothing left to do.
+   */
   async finish(outcome: 'commit' | 'rollback'): Promise<void> {
-    const transaction = this.#transaction
-    this.#transaction = undefined
-    await transaction?.[outcome]()
+    while (outcome === 'commit' && this.#running) await this.#lineMoved()
+    const transaction = this.#transaction ?? this.#plainTransaction
+    this.#transaction = this.#plainTransaction = this.#unusedBegin = undefined
+    this.#finishing = true
+    try {
+      await transaction?.[outcome]()
+      if (outcome === 'rollback') await this.#lineMoved()
+    } finally {
+      this.#finishing = false
+    }
   }
 
-  release(): void {
-    if (typeof this.#session === 'object') this.#sessions.release(this.#session)
+  /** False when it was released before. */
+  release(): boolean {
+    const session = this.#session
     this.#session = 'released'
+    if (typeof session === 'object') this.#sessions.release(session)
+    return session !== 'released'
   }
 
-  #execute<Row>(query: AnyQuery): Promise<QueryResult<Row>> {
-    if (query.handover) return query.handover.arrive() as Promise<QueryResult<Row>>
-    if (query.control) return query.control(this).then(() => ({ rows: [] }))
-    if (!this.#cancel) return this.#run(query)
-    const running = this.#run<Row>(query, { signal: this.#cancel.signal }).finally(() => {
-      this.#cancel = undefined
-    })
-    this.#cancellable = running
-    return running
+  async #lineMoved(): Promise<void> {
+    await this.#running?.catch(ignore)
+    await microtasksDone()
   }
 
   async #run<Row>(query: CompiledQuery, options?: Abortable): Promise<QueryResult<Row>> {
-    const handle = this.#handle() ?? (await this.reserve())
-    const result = await handle.query(new Statement<Row>(query), options)
-    return toKyselyResult(result.rows, result)
+    const alone = mayBeginOutsideSession(query, this.#number)
+    // The pool refuses a BEGIN before it runs. Hooks or a signal need a connection, and then it is refused after.
+    const handle =
+      (alone && !this.#session && this.#sessions.directPool) || this.#handle() || (await this.reserve())
+    const running = handle.query(new Statement<Row>(query), options)
+    this.#running = running
+    try {
+      const result = await running
+      if (alone && this.#sessions.pool) refuseOpenTransaction(handle)
+      return toKyselyResult(result.rows, result)
+    } finally {
+      if (this.#running === running) this.#running = undefined
+    }
   }
 
   /** Undefined when a session must be awaited. */
   #handle(): Queryable | undefined {
     if (this.#session === 'released') throw released()
-    this.#session ??= this.#sessions.lease()
+    if (this.#finishing) throw transactionFinished()
+    this.#unusedBegin = undefined
+    this.#session ??= this.#sessions.directPool?.lease()
     return this.#transaction ?? this.#session
   }
 }

@@ -1,48 +1,40 @@
 import {
-  type DatabaseIntrospector,
-  type Dialect,
   type DialectAdapter,
   type Driver,
-  type Kysely,
-  PostgresAdapter,
-  PostgresIntrospector,
+  PostgresDialect,
+  type PostgresDialectConfig,
   type QueryCompiler,
 } from 'kysely'
 import { checkConfig, type PgloomDialectConfig } from './config.js'
 import { PgloomDriver } from './driver.js'
-import { PgloomQueryCompiler } from './handover.js'
+import { PgloomAdapter, PgloomQueryCompiler } from './internals.js'
 
 /**
- * Runs Kysely on pgloom.
+ * Runs Kysely on pgloom. It is a `PostgresDialect`, which is how other libraries tell what SQL to write.
  *
  * @example
  * import { Kysely } from 'kysely'
  * const db = new Kysely<{ book: { title: string } }>({ dialect: new PgloomDialect({ pool }) })
  */
-export class PgloomDialect implements Dialect {
+export class PgloomDialect extends PostgresDialect {
   readonly #config: PgloomDialectConfig
-  /** Kysely makes its compiler right after its driver, which pairs the two. */
-  #lastDriver: PgloomDriver | undefined
 
   constructor(config: PgloomDialectConfig = {}) {
+    // Only the driver that is replaced below would read this.
+    super({} as PostgresDialectConfig)
     checkConfig(config)
     this.#config = { ...config }
   }
 
-  createDriver(): Driver {
-    this.#lastDriver = new PgloomDriver(this.#config)
-    return this.#lastDriver
+  override createDriver(): Driver {
+    return new PgloomDriver(this.#config)
   }
 
-  createQueryCompiler(): QueryCompiler {
-    return new PgloomQueryCompiler(this.#lastDriver)
+  override createQueryCompiler(): QueryCompiler {
+    return new PgloomQueryCompiler()
   }
 
-  createAdapter(): DialectAdapter {
-    return new PostgresAdapter()
-  }
-
-  createIntrospector(db: Kysely<unknown>): DatabaseIntrospector {
-    return new PostgresIntrospector(db)
+  override createAdapter(): DialectAdapter {
+    return new PgloomAdapter()
   }
 }

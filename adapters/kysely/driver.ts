@@ -12,7 +12,6 @@ import {
 import { type BeginOptions, PgloomError } from 'pgloom'
 import type { Abortable, PgloomDialectConfig } from './config.js'
 import { type ControlQuery, PgloomConnection } from './connection.js'
-import { Handover } from './handover.js'
 import { Sessions } from './sessions.js'
 
 type Compile = QueryCompiler['compileQuery']
@@ -22,12 +21,7 @@ interface ErrorClasses {
   AbortedTransactionError?: new (options: { cause: unknown }) => Error
 }
 
-let errorClasses: ErrorClasses = kysely
-
-/** Throws the errors of another copy of Kysely from now on, so that the app's `instanceof` holds. */
-export function useErrorsOf(library: ErrorClasses): void {
-  errorClasses = library
-}
+const errorClasses: ErrorClasses = kysely
 
 const control = (sql: string, run: ControlQuery['control']): ControlQuery => ({
   ...CompiledQuery.raw(sql),
@@ -37,45 +31,41 @@ const control = (sql: string, run: ControlQuery['control']): ControlQuery => ({
 const COMMIT = control('commit', (connection) => connection.finish('commit'))
 const ROLLBACK = control('rollback', (connection) => connection.finish('rollback'))
 const DONE = Promise.resolve()
+/** As for `pool.end()`. */
+const DESTROY_LIMIT_MS = 10_000
 
 export class PgloomDriver implements Driver {
   readonly #sessions: Sessions
-  /** Every handover can use this one, since it runs nothing. */
-  readonly #forHandovers: PgloomConnection
-  #unused = true
+  /** How many connections Kysely has. One may hold nothing of the pool yet, so the pool cannot wait for it. */
+  #lent = 0
+  #onAllReleased: (() => void) | undefined
 
   constructor(config: PgloomDialectConfig) {
     this.#sessions = new Sessions(config, (session) => new PgloomConnection(this.#sessions, session))
-    this.#forHandovers = new PgloomConnection(this.#sessions)
   }
 
-  /** True until Kysely has asked for a connection or destroyed the driver. */
-  get unused(): boolean {
-    return this.#unused
-  }
-
-  /** Cannot fail, which a handover counts on. */
   init(): Promise<void> {
     return DONE
   }
 
   async acquireConnection(options?: Abortable): Promise<DatabaseConnection> {
-    this.#unused = false
-    if (Handover.claimsAcquire()) return this.#forHandovers
+    this.#lent++
     const connection = new PgloomConnection(this.#sessions)
     const signal = options?.signal
     if (signal) {
       // A statement that is aborted while it waits must never run, so the wait happens here. Kysely
       // reports the abort itself, and would print a rejection from us as a second failure.
       await connection.reserve(options).catch((error) => {
-        if (!signal.aborted) throw error
+        if (signal.aborted) return
+        void this.releaseConnection(connection)
+        throw error
       })
     }
     return connection
   }
 
   releaseConnection(connection: DatabaseConnection): Promise<void> {
-    if (connection !== this.#forHandovers) (connection as PgloomConnection).release()
+    if ((connection as PgloomConnection).release() && --this.#lent === 0) this.#onAllReleased?.()
     return DONE
   }
 
@@ -87,7 +77,7 @@ export class PgloomDriver implements Driver {
       readOnly: accessMode && accessMode === 'read only',
     }
     const sql = modes.length > 0 ? `start transaction ${modes.join(' ')}` : 'begin'
-    await connection.executeQuery(control(sql, (own) => own.begin(options)))
+    await connection.executeQuery(control(sql, (own) => own.begin(options, sql)))
   }
 
   async commitTransaction(connection: DatabaseConnection): Promise<void> {
@@ -116,9 +106,17 @@ export class PgloomDriver implements Driver {
     return runSavepointCommand(connection, 'release', name, compile)
   }
 
-  destroy(): Promise<void> {
-    this.#unused = false
-    return this.#sessions.end()
+  async destroy(): Promise<void> {
+    const inTime =
+      this.#lent === 0 ||
+      (await new Promise<boolean>((resolve) => {
+        const deadline = setTimeout(resolve, DESTROY_LIMIT_MS, false)
+        this.#onAllReleased = () => {
+          clearTimeout(deadline)
+          resolve(true)
+        }
+      }))
+    await this.#sessions.end(inTime ? undefined : { timeoutMs: 0 })
   }
 }
 

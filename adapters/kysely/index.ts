@@ -1,8 +1,7 @@
-import { Kysely, sql } from 'kysely'
 import { adoptBuilders } from './builders.js'
 import './row-types.js'
 
 export type { PgloomDialectConfig } from './config.js'
 export { PgloomDialect } from './dialect.js'
 
-adoptBuilders({ Kysely, sql })
+adoptBuilders()

@@ -1,4 +1,3 @@
-// index.cts repeats this augmentation for the declarations that `require('kysely')` has on 0.28.
 import type { DeleteResult, Expression, InsertResult, MergeResult, Simplify, UpdateResult } from 'kysely'
 import type { QueryRewriter } from 'pgloom'
 

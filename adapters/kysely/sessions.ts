@@ -1,6 +1,7 @@
 import type { DatabaseConnection } from 'kysely'
-import { PgloomError, type Pool, type PoolConnection, type Queryable } from 'pgloom'
-import { type Abortable, type Client, checkClient, type PgloomDialectConfig } from './config.js'
+import { PgloomError, type PoolConnection, type Queryable } from 'pgloom'
+import { endClient, isLender, type Lender } from '../shared/client.js'
+import { type Abortable, checkPool, type PgloomDialectConfig } from './config.js'
 import { Turns } from './turns.js'
 
 /** Where one of Kysely's connections runs its statements: a lease, a connection or a transaction. */
@@ -14,8 +15,8 @@ export class Sessions {
   readonly #turns = new Turns()
   /** The connections that `onCreateConnection` has set up. Their `locals` identify them across acquires. */
   readonly #created = new WeakSet<object>()
-  #client: Client | undefined
-  #pool: Pool | undefined
+  #client: Queryable | undefined
+  #pool: Lender | undefined
   #making: Promise<void> | undefined
 
   /** `wrap` makes what the hooks are given. */
@@ -27,13 +28,13 @@ export class Sessions {
   }
 
   /** Undefined when the dialect has a connection, a transaction or nothing. */
-  get pool(): Pool | undefined {
+  get pool(): Lender | undefined {
     return this.#pool
   }
 
-  /** A session whose first read may be pipelined. Undefined when only `reserve` will do. */
-  lease(): Session | undefined {
-    return this.#hasHooks ? undefined : this.#pool?.lease()
+  /** The pool, where statements may go to it as they are. Undefined when only `reserve` will do. */
+  get directPool(): Lender | undefined {
+    return this.#hasHooks ? undefined : this.#pool
   }
 
   /** A session on one connection from the start, with the hooks run. */
@@ -56,19 +57,17 @@ export class Sessions {
     else this.#turns.pass()
   }
 
-  /** Leaves a transaction, and a connection on loan from a pool, to their owners. */
-  async end(): Promise<void> {
+  async end(options: { timeoutMs: number } | undefined): Promise<void> {
     await this.#making?.catch(() => {})
-    const client = this.#client
-    if (client && 'end' in client && !('release' in client)) await client.end()
+    await endClient(this.#client, options)
   }
 
-  #use(client: Client): void {
+  #use(client: Queryable): void {
     this.#client = client
-    this.#pool = 'lease' in client ? client : undefined
+    this.#pool = isLender(client) ? client : undefined
   }
 
-  async #makeClient(options: Abortable | undefined): Promise<Client> {
+  async #makeClient(options: Abortable | undefined): Promise<Queryable> {
     const make = this.#config.pool
     if (typeof make !== 'function') {
       throw new PgloomError(
@@ -76,7 +75,7 @@ export class Sessions {
         'this Kysely only builds queries; pass the builder to pool.query(), or use new PgloomDialect({ pool })',
       )
     }
-    this.#making ??= (async () => this.#use(checkClient(await make(options))))()
+    this.#making ??= (async () => this.#use(checkPool(await make(options))))()
     try {
       await this.#making
     } finally {

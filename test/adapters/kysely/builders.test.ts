@@ -1,4 +1,5 @@
 import { readdirSync, readFileSync } from 'node:fs'
+import { createRequire } from 'node:module'
 import { fileURLToPath } from 'node:url'
 import * as kysely from 'kysely'
 import { CamelCasePlugin, Kysely, ParseJSONResultsPlugin, PostgresDialect, sql } from 'kysely'
@@ -203,8 +204,11 @@ describe('plugins', () => {
 
   test('every chunk of a stream passes through them', async () => {
     const { pool, db } = camelCase()
-    const rows = await collect(pool.stream(authors(db).withPlugin(notingPlugin()), { chunkSize: 1 }))
-    expect(rows).toEqual(EVERYONE.map((row) => ({ ...row, kind: 'SelectQueryNode' })))
+    const plugin = notingPlugin()
+    const builder = authors(db).withPlugin(plugin)
+    const rows = await collect(pool.stream(builder, { chunkSize: 1 }))
+    expect(rows).toMatchObject(EVERYONE)
+    expect(rows).toEqual(await collect(builder.stream(1)))
   })
 
   test('what one throws rejects the call, and a query that it refused is not sent', async () => {
@@ -314,15 +318,19 @@ describe('the handle', () => {
     })
   })
 
-  test('a builder of a finished transaction or a destroyed Kysely is refused before it is sent', async () => {
-    const { pool } = open(url)
+  test('a builder of a destroyed Kysely runs on the handle that it is given to', async () => {
     const { db } = open(url)
-    const insert = (maker) => maker.insertInto('author').values({ first_name: 'Di' })
-    const stale = await db.transaction().execute(async (trx) => insert(trx))
-    await expect(pool.query(stale)).rejects.toThrow('already committed')
+    const insert = db.insertInto('author').values({ first_name: 'Di' })
+    await db.selectFrom('book').execute()
     await db.destroy()
-    await expect(pool.query(insert(db))).rejects.toThrow('destroyed')
-    expect(await authorCount()).toBe(3)
+    await open(url).pool.query(insert)
+    expect(await authorCount()).toBe(4)
+  })
+
+  test('a builder from a second copy of Kysely is refused with that cause', async () => {
+    const other = createRequire(import.meta.url)(is029 ? 'kysely-0.28' : 'kysely')
+    const db = new other.Kysely({ dialect: new other.PostgresDialect({}) })
+    await expect(open(url).pool.query(db.selectFrom('book'))).rejects.toThrow('second copy')
   })
 
   test('a builder made on another driver is refused, and runs on neither', async () => {

@@ -89,3 +89,25 @@ test.concurrent.for([
     expect(JSON.parse(stdout)).toEqual([{ someValue: 1 }, { two: 2 }, 'DROP', true])
   },
 )
+
+test.runIf(is029)(
+  'an app that both imports and requires the adapter can pass builders of either',
+  async ({ expect }) => {
+    const script = `
+    import { createRequire } from 'node:module'
+    import { CamelCasePlugin, Kysely, sql } from 'kysely'
+    import { createPool } from 'pgloom'
+    import * as imported from 'pgloom/kysely'
+    const pool = createPool(process.argv[1])
+    for (const { PgloomDialect } of [imported, createRequire(import.meta.url)('pgloom/kysely')]) {
+      const db = new Kysely({ dialect: new PgloomDialect({ pool }), plugins: [new CamelCasePlugin()] })
+      const refusal = await sql.raw('begin').execute(db).catch((error) => error.code)
+      console.log(await pool.queryOne(db.selectNoFrom(sql.lit(1).as('someValue'))), refusal)
+    }
+    const db = new Kysely({ dialect: new imported.PgloomDialect() })
+    console.log(await pool.queryOne(db.selectNoFrom(sql.lit(2).as('n'))))
+    await pool.end()`
+    const { stdout } = await node('--input-type=module', '-e', script, url)
+    expect(stdout).toBe(`${'{ someValue: 1 } TRANSACTION_ON_POOL\n'.repeat(2)}{ n: 2 }\n`)
+  },
+)

@@ -1,0 +1,148 @@
+// All that this adapter assumes of Kysely beyond its public interface. Each assumption has a test in
+// test/adapters/kysely/internals.test.ts. The wrappers here only take notes, and change nothing for other dialects.
+//
+// 1. A builder's `compile()` ends by calling `compileQuery` on a `DefaultQueryExecutor`, which holds its plugins.
+// 2. That executor's `executeQuery` applies the plugins to whatever its connection provider gives.
+// 3. A query outside any session enters `executeQuery` before its connection is acquired; one inside, after.
+// 4. The Migrator calls `acquireMigrationLock` on its session before it runs any migration there.
+import * as kysely from 'kysely'
+import {
+  type Compilable,
+  type CompiledQuery,
+  type DatabaseConnection,
+  DefaultQueryExecutor,
+  Kysely,
+  type KyselyPlugin,
+  PostgresAdapter,
+  PostgresQueryCompiler,
+  type QueryExecutor,
+  type QueryId,
+  type QueryResult,
+  type RawBuilder,
+  type RootOperationNode,
+  TransactionBuilder,
+} from 'kysely'
+import { PgloomError } from 'pgloom'
+
+/** Who made the latest compiled query. */
+const latest: { ownCompiler: boolean; executor: QueryExecutor | undefined } = {
+  ownCompiler: false,
+  executor: undefined,
+}
+
+export class PgloomQueryCompiler extends PostgresQueryCompiler {
+  override compileQuery(node: RootOperationNode, queryId: QueryId): CompiledQuery {
+    latest.ownCompiler = true
+    return super.compileQuery(node, queryId)
+  }
+}
+
+const executors = DefaultQueryExecutor.prototype
+const { compileQuery, executeQuery } = executors
+
+executors.compileQuery = function (node, queryId) {
+  latest.ownCompiler = false
+  latest.executor = this
+  return compileQuery.call(this, node, queryId) as never
+}
+
+export interface Compiled {
+  readonly query: CompiledQuery
+  readonly executor: QueryExecutor
+}
+
+/** Undefined for a builder of another dialect. */
+export function compileOwn(builder: Compilable): Compiled | undefined {
+  latest.executor = undefined
+  const query = builder.compile()
+  const { executor, ownCompiler } = latest
+  if (executor) return ownCompiler ? { query, executor } : undefined
+  throw new PgloomError(
+    'UNSUPPORTED_VERSION',
+    "this version of Kysely compiles queries in a way that hides their plugins from pgloom; install one in pgloom's peer range, or call the builder's own execute()",
+  )
+}
+
+const fragmentExecutor = new DefaultQueryExecutor(new PgloomQueryCompiler(), new PostgresAdapter(), {
+  provideConnection: () => Promise.reject(new Error('this executor only compiles')),
+})
+const forFragments = { getExecutor: () => fragmentExecutor }
+
+/** A fragment belongs to no Kysely, so it borrows an executor that has no plugins and no database. */
+export const compilable = (fragment: RawBuilder<unknown>): Compilable => ({
+  compile: () => fragment.compile(forFragments),
+})
+
+/** Has Kysely itself apply the plugins, so that the rows are the builder's own on every version. */
+export function applyPlugins({ query, executor }: Compiled, result: QueryResult<unknown>) {
+  const connection = { executeQuery: async () => result } as unknown as DatabaseConnection
+  return (
+    executor
+      .withConnectionProvider({ provideConnection: (consumer) => consumer(connection) })
+      // Early releases of 0.28 take the id here. Later ones take options, and find none in it.
+      .executeQuery(query, query.queryId as never)
+  )
+}
+
+let acquireCount = 0
+const acquiresBefore = Symbol('acquiresBefore')
+type NotedQuery = CompiledQuery & { [acquiresBefore]?: number }
+
+/** Numbers the connections in the order in which Kysely acquires them. */
+export const countAcquire = (): number => ++acquireCount
+
+executors.executeQuery = function (query, options) {
+  const noted =
+    query.query?.kind === 'RawNode' &&
+    /\b(?:begin|start)\b/i.test(query.sql) &&
+    this.adapter instanceof PgloomAdapter
+      ? { ...query, [acquiresBefore]: acquireCount }
+      : query
+  return executeQuery.call(this, noted, options) as never
+}
+
+/** True of raw SQL that may hold a BEGIN, when connection number `acquire` was taken for it alone. */
+export function mayBeginOutsideSession(query: NotedQuery, acquire: number): boolean {
+  return (query[acquiresBefore] ?? acquire) < acquire
+}
+
+export interface MigrationHost {
+  startMigrating?(): Promise<void>
+}
+
+export class PgloomAdapter extends PostgresAdapter {
+  override async acquireMigrationLock(...[db, options]: Parameters<PostgresAdapter['acquireMigrationLock']>) {
+    await db.getExecutor().provideConnection(async (own) => (own as MigrationHost).startMigrating?.())
+    await super.acquireMigrationLock(db, options)
+  }
+}
+
+// Early releases of 0.28 let a transaction's handle run queries after its end. Inside `db.connection()` the driver
+// cannot tell those from the session's own, so a plugin refuses them.
+if (!('AbortedTransactionError' in kysely) && !('$extendTables' in Kysely.prototype)) {
+  const { execute } = TransactionBuilder.prototype
+  TransactionBuilder.prototype.execute = function (callback) {
+    return execute.call(this, async (trx) => {
+      if (!(trx.getExecutor().adapter instanceof PgloomAdapter)) return callback(trx)
+      let over = false
+      const guard: KyselyPlugin = {
+        transformQuery({ node }) {
+          if (over) throw transactionFinished()
+          return node
+        },
+        transformResult: async ({ result }) => result,
+      }
+      try {
+        return await callback(trx.withPlugin(guard))
+      } finally {
+        over = true
+      }
+    }) as never
+  }
+}
+
+export const transactionFinished = () =>
+  new PgloomError(
+    'TRANSACTION_FINISHED',
+    'this Kysely transaction is over; await its queries before its callback returns',
+  )

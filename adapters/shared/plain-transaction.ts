@@ -1,0 +1,38 @@
+import { PgloomError, type Queryable } from 'pgloom'
+import { isConnection } from './client.js'
+
+/**
+ * A transaction of plain BEGIN and COMMIT statements, as node-postgres users have it. Migrations run in one,
+ * since they may commit part-way and go on, which pgloom's own transactions refuse.
+ */
+export class PlainTransaction {
+  readonly #session: Queryable
+
+  /** True of a lease, and of a connection with nothing open. Elsewhere the COMMIT would end the caller's transaction. */
+  static fits(session: Queryable): boolean {
+    return isConnection(session) ? session.transactionStatus === 'idle' : 'release' in session
+  }
+
+  static async begin(session: Queryable, sql = 'begin'): Promise<PlainTransaction> {
+    await session.query(sql)
+    return new PlainTransaction(session)
+  }
+
+  private constructor(session: Queryable) {
+    this.#session = session
+  }
+
+  async commit(): Promise<void> {
+    const { command } = await this.#session.query('commit')
+    if (command !== 'ROLLBACK') return
+    throw new PgloomError(
+      'TRANSACTION_ROLLED_BACK',
+      'the transaction was rolled back, because a statement in it failed',
+    )
+  }
+
+  /** Never rejects, so that the caller keeps the error that led here. */
+  async rollback(): Promise<void> {
+    await this.#session.query('rollback').catch(() => {})
+  }
+}
