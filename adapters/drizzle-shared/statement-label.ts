@@ -2,6 +2,8 @@
 export interface StatementLabel {
   readonly operation: string | undefined
   readonly table: string | undefined
+  /** Drizzle's object for that table. */
+  readonly source?: object
 }
 
 export const unlabelled: StatementLabel = { operation: undefined, table: undefined }
@@ -21,7 +23,8 @@ interface Source {
 /** Names a table or a view as the server knows it, not by its alias. A subquery has no name. */
 export function labelOf(operation: string, source: unknown): StatementLabel {
   const table = source as Source
-  if (table[isTable]) return { operation, table: qualified(table[schemaName], table[originalName]) }
+  if (table[isTable])
+    return { operation, table: qualified(table[schemaName], table[originalName]), source: table }
   // A subquery is a proxy that throws when its view config is read.
   const view = viewConfig in table ? table[viewConfig] : undefined
   return { operation, table: view && qualified(view.schema, view.originalName) }

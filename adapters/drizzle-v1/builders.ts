@@ -1,17 +1,6 @@
 import { is, NoopLogger, SQL } from 'drizzle-orm'
-import {
-  PgAsyncBoundQuery,
-  PgAsyncCountBuilder,
-  PgAsyncDeleteBase,
-  PgAsyncInsertBase,
-  PgAsyncPreparedQuery,
-  PgAsyncRaw,
-  PgAsyncRefreshMaterializedView,
-  PgAsyncRelationalQuery,
-  PgAsyncUpdateBase,
-  PgSelectBase,
-  type PreparedQueryConfig,
-} from 'drizzle-orm/pg-core'
+import * as pgCore from 'drizzle-orm/pg-core'
+import { PgSelectBase, type PreparedQueryConfig } from 'drizzle-orm/pg-core'
 import type { RewriteContext, RewrittenQuery, rewriteQuery } from 'pgloom'
 import type { BatchStep } from '../drizzle-shared/batch.js'
 import {
@@ -105,32 +94,33 @@ function checkPrepared(prepared: unknown) {
 }
 
 type Prepare = (builder: never) => PgloomPreparedQuery
-type BoundQuery = PgAsyncBoundQuery<PreparedQueryConfig>
+type BoundQuery = pgCore.PgAsyncBoundQuery<PreparedQueryConfig>
 
 /** Every class whose instances can be run as they are, subclasses first. */
 const builderClasses: readonly (readonly [{ prototype: object }, Prepare])[] = [
   [PgSelectBase, prepareStatement],
-  [PgAsyncInsertBase, prepareStatement],
-  [PgAsyncUpdateBase, prepareStatement],
-  [PgAsyncDeleteBase, prepareStatement],
-  [PgAsyncRefreshMaterializedView, prepareStatement],
-  [PgAsyncRelationalQuery, prepareStatement],
-  [PgAsyncCountBuilder, prepareStatement],
-  [PgAsyncRaw, prepareRaw],
-  [PgAsyncPreparedQuery, checkPrepared],
+  [pgCore.PgAsyncInsertBase, prepareStatement],
+  [pgCore.PgAsyncUpdateBase, prepareStatement],
+  [pgCore.PgAsyncDeleteBase, prepareStatement],
+  [pgCore.PgAsyncRefreshMaterializedView, prepareStatement],
+  [pgCore.PgAsyncRelationalQuery, prepareStatement],
+  [pgCore.PgAsyncCountBuilder, prepareStatement],
+  [pgCore.PgAsyncRaw, prepareRaw],
+  [pgCore.PgAsyncPreparedQuery, checkPrepared],
   [SQL, prepareFragment],
 ]
 
 for (const [builderClass, prepare] of builderClasses) {
   addRewriter(builderClass, (builder: never, prepareOnly) => prepare(builder).rewrite(prepareOnly))
 }
-addRewriter(PgAsyncBoundQuery, (bound: BoundQuery, prepareOnly) =>
+addRewriter(pgCore.PgAsyncBoundQuery, (bound: BoundQuery, prepareOnly) =>
   checkPrepared(bound.prepared).rewrite(prepareOnly, bound.placeholderValues),
 )
 
 /** Undefined for anything but a builder. */
 export function toBatchStep(item: unknown): BatchStep | undefined {
-  if (is(item, PgAsyncBoundQuery)) return checkPrepared(item.prepared).toBatchStep(item.placeholderValues)
+  if (is(item, pgCore.PgAsyncBoundQuery))
+    return checkPrepared(item.prepared).toBatchStep(item.placeholderValues)
   const prepare = builderClasses.find(([builderClass]) => is(item, builderClass as typeof SQL))?.[1]
   return prepare?.(item as never).toBatchStep()
 }

@@ -1,16 +1,15 @@
 import { type AnyRelations, type EmptyRelations, entityKind } from 'drizzle-orm'
 import type { BatchItem } from 'drizzle-orm/batch'
-import {
-  type PgAsyncBoundQuery,
-  PgAsyncDatabase,
-  type PgAsyncPreparedQuery,
-  PgAsyncTransaction,
-  type PgDialect,
-  type PgQueryResultHKT,
-  type PgRawRow,
-  type PgTransactionConfig,
-  type PreparedQueryConfig,
+import type {
+  PgAsyncBoundQuery,
+  PgAsyncPreparedQuery,
+  PgDialect,
+  PgQueryResultHKT,
+  PgRawRow,
+  PgTransactionConfig,
+  PreparedQueryConfig,
 } from 'drizzle-orm/pg-core'
+import * as pgCore from 'drizzle-orm/pg-core'
 import type { QueryResult, Transaction } from 'pgloom'
 import { runBatch } from '../drizzle-shared/batch.js'
 import { toBatchStep } from './builders.js'
@@ -42,7 +41,7 @@ function batchOn(session: PgloomSession, items: readonly unknown[]) {
 }
 
 /** What `drizzle()` returns. */
-export class PgloomDatabase<Relations extends AnyRelations = EmptyRelations> extends PgAsyncDatabase<
+export class PgloomDatabase<Relations extends AnyRelations = EmptyRelations> extends pgCore.PgAsyncDatabase<
   PgloomQueryResultHKT,
   Relations
 > {
@@ -62,10 +61,9 @@ export class PgloomDatabase<Relations extends AnyRelations = EmptyRelations> ext
 }
 
 /** The handle that a `db.transaction` callback gets. */
-export class PgloomTransaction<Relations extends AnyRelations = EmptyRelations> extends PgAsyncTransaction<
-  PgloomQueryResultHKT,
-  Relations
-> {
+export class PgloomTransaction<
+  Relations extends AnyRelations = EmptyRelations,
+> extends pgCore.PgAsyncTransaction<PgloomQueryResultHKT, Relations> {
   static override readonly [entityKind]: string = 'PgloomTransaction'
 
   /** pgloom's handle on the same transaction, for plain SQL, COPY and other libraries' builders. */

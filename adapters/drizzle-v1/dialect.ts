@@ -1,9 +1,8 @@
 import { Column, is, type Query, type SQL, sql } from 'drizzle-orm'
-import { nodePgCodecs } from 'drizzle-orm/node-postgres/codecs'
 import type { PgCodecs, SelectedFieldsOrdered } from 'drizzle-orm/pg-core'
 import { ColumnLists } from '../drizzle-shared/column-lists.js'
 import { LabelRelay, labelOf } from '../drizzle-shared/statement-label.js'
-import { adaptCodecs } from './codecs.js'
+import { adaptCodecs, defaultCodecs } from './codecs.js'
 import { countedSource, isAliased, jitCompatCheck, OpenDialect } from './internals.js'
 
 /** Writes the same SQL as Drizzle's own dialect, and notes each statement's operation and table. */
@@ -14,7 +13,7 @@ export class PgloomDialect extends OpenDialect {
     (column) => this.escapeName(column.name),
   )
 
-  constructor(codecs: PgCodecs = nodePgCodecs, jit = false) {
+  constructor(codecs: PgCodecs = defaultCodecs, jit = false) {
     super({ codecs: adaptCodecs(codecs), useJitMappers: jitCompatCheck(jit) })
   }
 

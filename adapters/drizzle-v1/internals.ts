@@ -88,3 +88,7 @@ export interface RawInternals {
   readonly prepared: { readonly mode: QueryMode; readonly mapper: ResultMapper | undefined }
   getSQL(): SQL
 }
+
+export interface DatabaseInternals {
+  readonly dialect: PgDialect
+}

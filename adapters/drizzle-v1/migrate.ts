@@ -1,7 +1,10 @@
 import type { AnyRelations } from 'drizzle-orm'
 import { type MigrationConfig, readMigrationFiles } from 'drizzle-orm/migrator'
-import { migrate as applyMigrations } from 'drizzle-orm/pg-core'
-import type { PgloomDatabase } from './database.js'
+import * as pgCore from 'drizzle-orm/pg-core'
+import { withMigrationClient } from '../drizzle-shared/migration-client.js'
+import { PgloomDatabase } from './database.js'
+import type { DatabaseInternals } from './internals.js'
+import type { PgloomSession } from './session.js'
 
 /**
  * Applies the new migrations of a folder that `drizzle-kit generate` wrote, in one transaction.
@@ -12,6 +15,11 @@ import type { PgloomDatabase } from './database.js'
 export async function migrate<Relations extends AnyRelations>(
   db: PgloomDatabase<Relations>,
   config: MigrationConfig,
-): ReturnType<typeof applyMigrations> {
-  return applyMigrations(readMigrationFiles(config), db, config)
+): ReturnType<typeof pgCore.migrate> {
+  const migrations = readMigrationFiles(config)
+  const session = db._.session as unknown as PgloomSession
+  const { dialect } = db as unknown as DatabaseInternals
+  return withMigrationClient(session.client, (client) =>
+    pgCore.migrate(migrations, new PgloomDatabase(dialect, session.on(client) as never, {}), config),
+  )
 }

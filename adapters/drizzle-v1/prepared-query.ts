@@ -1,5 +1,6 @@
 import { DrizzleQueryError, entityKind, fillPlaceholders, type Logger, type Query } from 'drizzle-orm'
-import { PgAsyncPreparedQuery, type PreparedQueryConfig } from 'drizzle-orm/pg-core'
+import type { PreparedQueryConfig } from 'drizzle-orm/pg-core'
+import * as pgCore from 'drizzle-orm/pg-core'
 import type { QueryResult, RewrittenQuery, TypeOptions } from 'pgloom'
 import type { BatchStep } from '../drizzle-shared/batch.js'
 import { mapToRows } from '../drizzle-shared/builder-method.js'
@@ -33,7 +34,7 @@ const rowModes = { arrays: 'array', objects: 'object', call: 'object', raw: unde
  */
 export class PgloomPreparedQuery<
   Config extends PreparedQueryConfig = PreparedQueryConfig,
-> extends PgAsyncPreparedQuery<Config> {
+> extends pgCore.PgAsyncPreparedQuery<Config> {
   static override readonly [entityKind]: string = 'PgloomPreparedQuery'
 
   readonly #host: QueryHost

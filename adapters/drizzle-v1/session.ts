@@ -1,10 +1,6 @@
 import { entityKind, type Logger, type Query, sql } from 'drizzle-orm'
-import {
-  PgAsyncSession,
-  type PgDialect,
-  type PgTransactionConfig,
-  type PreparedQueryConfig,
-} from 'drizzle-orm/pg-core'
+import type { PgDialect, PgTransactionConfig, PreparedQueryConfig } from 'drizzle-orm/pg-core'
+import * as pgCore from 'drizzle-orm/pg-core'
 import type { SessionClient } from '../drizzle-shared/client-argument.js'
 import { runTransaction } from '../drizzle-shared/transaction.js'
 import type { PgloomDialect } from './dialect.js'
@@ -21,7 +17,7 @@ export interface SessionSetup {
 }
 
 /** Runs Drizzle's builders on one pool, connection or transaction. */
-export class PgloomSession extends PgAsyncSession implements QueryHost {
+export class PgloomSession extends pgCore.PgAsyncSession implements QueryHost {
   static override readonly [entityKind]: string = 'PgloomSession'
 
   readonly client: SessionClient
@@ -46,13 +42,18 @@ export class PgloomSession extends PgAsyncSession implements QueryHost {
     return new PgloomPreparedQuery(this, query, this.#setup.dialect.labels.take(query), mode, mapper)
   }
 
+  /** The same session on another client. */
+  on(client: SessionClient): PgloomSession {
+    return new PgloomSession(client, this.#setup)
+  }
+
   override transaction<Result>(body: (tx: never) => Promise<Result>, config?: PgTransactionConfig) {
     const setup = this.#setup
     return runTransaction(
       this.client,
       config,
       async (tx) => {
-        const session = new PgloomSession(tx, setup)
+        const session = this.on(tx)
         if (typeof config?.snapshot === 'string') {
           await session.execute(sql`set transaction snapshot ${config.snapshot}`.inlineParams())
         }

@@ -1,9 +1,9 @@
 import { is, SQL } from 'drizzle-orm'
+import * as pgCore from 'drizzle-orm/pg-core'
 import {
   PgDeleteBase,
   PgDialect,
   PgInsertBase,
-  PgPreparedQuery,
   PgRefreshMaterializedView,
   PgSelectBase,
   PgUpdateBase,
@@ -102,7 +102,7 @@ const builderClasses: readonly (readonly [{ prototype: object }, Prepare])[] = [
   [PgRefreshMaterializedView, prepareStatement('REFRESH')],
   [PgRelationalQuery, prepareStatement('SELECT')],
   [PgRaw, prepareRaw],
-  [PgPreparedQuery, checkPrepared],
+  [pgCore.PgPreparedQuery, checkPrepared],
   [PgCountBuilder, prepareCount],
   [SQL, prepareFragment],
 ]

@@ -7,11 +7,11 @@ import {
   type TablesRelationalConfig,
 } from 'drizzle-orm'
 import type { BatchItem } from 'drizzle-orm/batch'
+import * as pgCore from 'drizzle-orm/pg-core'
 import {
   PgDatabase,
   type PgDialect,
   type PgQueryResultHKT,
-  PgTransaction,
   type PgTransactionConfig,
 } from 'drizzle-orm/pg-core'
 import type { QueryResult, Transaction } from 'pgloom'
@@ -78,7 +78,7 @@ export class PgloomDatabase<
 export class PgloomTransaction<
   Schema extends Record<string, unknown> = Record<string, never>,
   Tables extends TablesRelationalConfig = ExtractTablesWithRelations<Schema>,
-> extends PgTransaction<PgloomQueryResultHKT, Schema, Tables> {
+> extends pgCore.PgTransaction<PgloomQueryResultHKT, Schema, Tables> {
   static override readonly [entityKind]: string = 'PgloomTransaction'
 
   /** pgloom's handle on the same transaction, for plain SQL, COPY and other libraries' builders. */

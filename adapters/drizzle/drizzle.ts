@@ -1,9 +1,5 @@
-import {
-  createTableRelationsHelpers,
-  DefaultLogger,
-  type DrizzleConfig,
-  extractTablesRelationalConfig,
-} from 'drizzle-orm'
+import * as orm from 'drizzle-orm'
+import { DefaultLogger, type DrizzleConfig } from 'drizzle-orm'
 import type { PgDialect } from 'drizzle-orm/pg-core'
 import type { Pool, PoolOptions, Queryable } from 'pgloom'
 import { mockClient, readArguments, type SessionClient } from '../drizzle-shared/client-argument.js'
@@ -66,6 +62,9 @@ function createDatabase<Schema extends AnySchema>(client: SessionClient, config:
 }
 
 function describeSchema(fullSchema: AnySchema) {
-  const { tables, tableNamesMap } = extractTablesRelationalConfig(fullSchema, createTableRelationsHelpers)
+  const { tables, tableNamesMap } = orm.extractTablesRelationalConfig(
+    fullSchema,
+    orm.createTableRelationsHelpers,
+  )
   return { fullSchema, schema: tables, tableNamesMap }
 }

@@ -1,3 +1,4 @@
+import './check-version.js'
 import './builders.js'
 
 export { PgloomDatabase, type PgloomQueryResultHKT, PgloomTransaction } from './database.js'

@@ -14,6 +14,28 @@ export function decoderOf(field: SelectedFieldsOrdered[number]['field']): Decode
   return (expression as unknown as Decoded).decoder
 }
 
+/** A `customType` column. */
+export interface CustomElement {
+  getSQLType(): string
+  /** Its `fromDriver`. */
+  readonly mapFrom: unknown
+}
+
+interface MaybeArray {
+  readonly decoder?: MaybeArray
+  readonly sql?: MaybeArray
+  readonly baseColumn?: MaybeArray
+  readonly columnType?: string
+}
+
+/** For a `customType().array()` column, or an expression mapped with one. It runs for each field of each query. */
+export function customElementOf(field: object): CustomElement | undefined {
+  const selected = field as MaybeArray
+  let element = (selected.columnType ? selected : (selected.decoder ?? selected.sql?.decoder))?.baseColumn
+  while (element?.baseColumn) element = element.baseColumn
+  return element?.columnType === 'PgCustomColumn' ? (element as CustomElement) : undefined
+}
+
 /** `PgDialect` with its hidden members. */
 export const OpenDialect = PgDialect as unknown as new (
   ...args: ConstructorParameters<typeof PgDialect>

@@ -1,6 +1,8 @@
 import { type MigrationConfig, readMigrationFiles } from 'drizzle-orm/migrator'
+import { withMigrationClient } from '../drizzle-shared/migration-client.js'
 import type { PgloomDatabase } from './database.js'
 import type { DatabaseInternals } from './internals.js'
+import type { PgloomSession } from './session.js'
 
 /**
  * Applies the new migrations of a folder that `drizzle-kit generate` wrote, in one transaction.
@@ -13,5 +15,7 @@ export async function migrate<Schema extends Record<string, unknown>>(
   config: MigrationConfig,
 ): Promise<void> {
   const { dialect, session } = db as unknown as DatabaseInternals
-  await dialect.migrate(readMigrationFiles(config), session, config)
+  const migrations = readMigrationFiles(config)
+  const own = session as PgloomSession
+  await withMigrationClient(own.client, (client) => dialect.migrate(migrations, own.on(client), config))
 }

@@ -1,14 +1,15 @@
 import { fillPlaceholders, type Logger, type Query } from 'drizzle-orm'
 import type { Cache } from 'drizzle-orm/cache/core'
 import type { WithCacheConfig } from 'drizzle-orm/cache/core/types'
-import { PgPreparedQuery, type PreparedQueryConfig, type SelectedFieldsOrdered } from 'drizzle-orm/pg-core'
-import type { QueryResult, RewrittenQuery } from 'pgloom'
+import type { PreparedQueryConfig, SelectedFieldsOrdered } from 'drizzle-orm/pg-core'
+import * as pgCore from 'drizzle-orm/pg-core'
+import type { QueryResult, RewrittenQuery, TypeOptions } from 'pgloom'
 import type { BatchStep } from '../drizzle-shared/batch.js'
 import { mapToRows } from '../drizzle-shared/builder-method.js'
 import type { SessionClient } from '../drizzle-shared/client-argument.js'
-import { driverTypes } from '../drizzle-shared/driver-types.js'
 import { Statement } from '../drizzle-shared/statement.js'
 import type { StatementLabel } from '../drizzle-shared/statement-label.js'
+import { typesForFields, typesForTable } from './custom-arrays.js'
 import type { PreparedQueryInternals, QueryMetadata } from './internals.js'
 import { type JoinNullability, mapRows } from './row-mapper.js'
 
@@ -27,12 +28,13 @@ export type ResultMapper = (rawRows: unknown[][]) => unknown
  */
 export class PgloomPreparedQuery<
   Config extends PreparedQueryConfig = PreparedQueryConfig,
-> extends PgPreparedQuery<Config> {
+> extends pgCore.PgPreparedQuery<Config> {
   label: StatementLabel
   /** Set by the builder, after this has been made. */
   declare joinsNotNullableMap: JoinNullability | undefined
   readonly #host: QueryHost
   readonly #mapper: ResultMapper | undefined
+  #types: TypeOptions | undefined
   readonly #metadata: QueryMetadata | undefined
 
   constructor(
@@ -47,6 +49,7 @@ export class PgloomPreparedQuery<
     this.label = label
     this.#host = host
     this.#metadata = metadata
+    if (Array.isArray(mapping)) this.#types = typesForFields(mapping)
     this.#mapper = Array.isArray(mapping)
       ? (rows) => mapRows(mapping, this.joinsNotNullableMap, rows)
       : mapping
@@ -85,7 +88,8 @@ export class PgloomPreparedQuery<
 
   #toStatement(placeholderValues: Record<string, unknown>, rowMode: 'array' | undefined): Statement {
     const { sql, params } = this.query
-    return new Statement(sql, fillPlaceholders(params, placeholderValues), driverTypes, rowMode, this.label)
+    this.#types ??= typesForTable(this.#mapper && this.label.source)
+    return new Statement(sql, fillPlaceholders(params, placeholderValues), this.#types, rowMode, this.label)
   }
 
   #run(statement: Statement): Promise<QueryResult<unknown>> {

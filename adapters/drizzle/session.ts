@@ -63,12 +63,17 @@ export class PgloomSession extends PgSession implements QueryHost {
     return this.prepareCount(statement).execute()
   }
 
+  /** The same session on another client. */
+  on(client: SessionClient): PgloomSession {
+    return new PgloomSession(client, this.#setup)
+  }
+
   override transaction<Result>(body: (tx: never) => Promise<Result>, config?: PgTransactionConfig) {
     const setup = this.#setup
     return runTransaction(
       this.client,
       config,
-      (tx) => body(setup.toTransaction!(new PgloomSession(tx, setup)) as never),
+      (tx) => body(setup.toTransaction!(this.on(tx)) as never),
       (cause) => new DrizzleQueryError('commit', [], cause as Error),
     )
   }

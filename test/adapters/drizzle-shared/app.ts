@@ -46,5 +46,12 @@ export function createApp(packageName) {
     return node(join(root, 'node_modules/typescript/bin/tsc'), '-p', '.')
   }
 
-  return { folder, node, typeCheck }
+  /** The code and message with which `import` and then `require` of `name` fail. */
+  async function loadErrors(name) {
+    const script = `const print = (error) => console.log(error.code, error.message)
+      import('${name}').catch(print).then(() => require('${name}')).catch(print)`
+    return (await node('-e', script)).trim().split('\n')
+  }
+
+  return { folder, node, typeCheck, loadErrors }
 }

@@ -63,6 +63,48 @@ export async function migrateSuite({ drizzle, migrate, migrationsFolder }) {
       expect(await admin('select name from member order by id')).toEqual([{ name: '$1' }, { name: 'b' }])
     })
 
+    const next = '--> statement-breakpoint\n'
+    test.for([
+      ['BEGIN and COMMIT around a file', 'BEGIN;\ncreate table t (v int);\nCOMMIT;'],
+      [
+        'a COMMIT before a new enum value is used',
+        `create type e as enum ('a');${next}COMMIT;${next}BEGIN;${next}alter type e add value 'b';${next}COMMIT;${next}create table t (v e default 'b');`,
+      ],
+      [
+        'a COMMIT before CREATE INDEX CONCURRENTLY',
+        `create table t (v int);${next}COMMIT;${next}create index concurrently on t (v);${next}BEGIN;`,
+      ],
+      ['a failure after its COMMIT', `create table t (v int);${next}COMMIT;${next}select 1 / 0`],
+    ])('with %s, leaves what it leaves on node-postgres', async ([, text]) => {
+      const config = { migrationsFolder: folderEndingIn(text) }
+      const twice = async (run) => {
+        await clear()
+        const attempt = () =>
+          run().then(
+            () => 'ok',
+            (error) => error.cause.code,
+          )
+        return [await attempt(), await attempt(), await state()]
+      }
+      const expected = await twice(() => migrateOnPg(drizzleOnPg({ client: pgPool }), config))
+      expect(expected[2].columns).toContainEqual(expect.objectContaining({ table_name: 't' }))
+      expect(await twice(() => migrate(db, config))).toEqual(expected)
+      expect(await twice(() => pool.withConnection((own) => migrate(drizzle(own), config)))).toEqual(expected)
+    })
+
+    test("in the caller's transaction, is rolled back with it", async () => {
+      const undone = (tx) => migrate(drizzle(tx), { migrationsFolder }).then(() => Promise.reject('undo'))
+      await expect(pool.transaction(undone)).rejects.toBe('undo')
+      await expect(pool.withConnection((own) => own.transaction(() => undone(own)))).rejects.toBe('undo')
+      expect(await admin("select to_regclass('member')")).toEqual([{ to_regclass: null }])
+    })
+
+    test('a raw BEGIN outside a migration is refused, and a raw COMMIT ends its transaction', async () => {
+      await expect(db.execute('begin')).rejects.toMatchObject({ cause: { code: 'TRANSACTION_ON_POOL' } })
+      const attempt = db.transaction((tx) => tx.execute('commit').then(() => tx.execute('select 1')))
+      await expect(attempt).rejects.toMatchObject({ cause: { code: 'TRANSACTION_ENDED' } })
+    })
+
     test('applies nothing when one migration fails', async () => {
       const attempt = migrate(db, { migrationsFolder: folderEndingIn('select 1 / 0') })
       await expect(attempt).rejects.toMatchObject({ cause: { code: '22012' } })

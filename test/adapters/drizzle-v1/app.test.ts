@@ -13,3 +13,8 @@ test('a CommonJS app gets the same copy of Drizzle as the adapter', async () => 
     console.log(require('pgloom').isQueryRewriter(require('drizzle-orm').sql.raw('select 1')))`
   expect(await app.node('-e', script)).toBe('true\n')
 })
+
+test('the adapter for the other version says which one to import', async () => {
+  const advice = /UNSUPPORTED_VERSION pgloom\/drizzle is not for drizzle-orm 1\..*'pgloom\/drizzle-v1'/
+  expect(await app.loadErrors('pgloom/drizzle')).toEqual(Array(2).fill(expect.stringMatching(advice)))
+})

@@ -42,3 +42,8 @@ test('an ES module can use tables and fragments that a CommonJS module made', as
     await db.$client.end()`
   expect(await app.node('--input-type=module', '-e', script, url)).toBe('5000 { n: 2 }\n')
 })
+
+test('the adapter for the other version says which one to import', async () => {
+  const advice = /UNSUPPORTED_VERSION pgloom\/drizzle-v1 is not for drizzle-orm 0\.45.*'pgloom\/drizzle'/
+  expect(await app.loadErrors('pgloom/drizzle-v1')).toEqual(Array(2).fill(expect.stringMatching(advice)))
+})

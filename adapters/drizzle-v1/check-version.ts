@@ -1,0 +1,3 @@
+import { checkVersion } from '../drizzle-shared/version.js'
+
+checkVersion('drizzle-v1')
