@@ -22,9 +22,13 @@ export class Comparison {
   binds = Object.fromEntries(MODES.map((mode) => [mode, { all: 0, named: 0 }]))
   #pgloom
   #databases
+  #startPooler
 
-  /** `serverUrl` is a superuser's, on a throwaway server. `pgloom` is the module under test. */
-  static async start(serverUrl, pgloom) {
+  /**
+   * `serverUrl` is a superuser's, on a throwaway server. `pgloom` is the module under test.
+   * `startPooler(url)` puts a pooler in front of it for each run, and gives `{ url, stop }`.
+   */
+  static async start(serverUrl, pgloom, startPooler) {
     const creator = await pgClient(serverUrl)
     await creator.query(CREATE_ROLES)
     const databases = {}
@@ -35,10 +39,11 @@ export class Comparison {
       databases[mode] = { url: url.href, admin: await pgClient(url.href) }
     }
     await creator.end()
-    return new Comparison(pgloom, databases)
+    return new Comparison(pgloom, databases, startPooler)
   }
 
-  constructor(pgloom, databases) {
+  constructor(pgloom, databases, startPooler) {
+    this.#startPooler = startPooler
     this.#pgloom = pgloom
     this.#databases = databases
   }
@@ -88,8 +93,9 @@ export class Comparison {
     const { url, admin } = this.#databases[mode]
     const driver = mode === 'pg' ? oracle : this.#pgloom
     await admin.query(createSchema(program.types))
+    const pooler = mode === 'pg' ? undefined : await this.#startPooler?.(url)
     const db = await driver[program.handle === 'pool' ? 'createPool' : 'connect'](
-      url,
+      pooler?.url ?? url,
       this.#options(program, mode),
     )
     const interpreter = new Interpreter(driver, admin)
@@ -107,6 +113,7 @@ export class Comparison {
     clearTimeout(timer)
     if (ending.error && mode === 'pg') throw ending.error
     if (ending.error) db.end({ timeoutMs: 0 }).catch(() => {})
+    await pooler?.stop()
     await this.#untilAlone(admin, Boolean(ending.error))
     const tables = (await readTables(admin)).map(([name, value]) => [`table ${name}`, { value }])
     return new Map([...interpreter.outcomes, ['the end', ending], ...tables])

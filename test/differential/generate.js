@@ -7,8 +7,11 @@ import { FAMILIES, topics } from './topics.js'
 const HOT = 12
 const DEEPEST = 3
 
-/** With `pauses`, a program may wait out the second within which an unseen change has to count. */
-export function generate(seed, { pauses = false } = {}) {
+/**
+ * With `pauses`, a program may wait out the second within which an unseen change has to count. With
+ * `pooler`, it keeps nothing on a session between transactions.
+ */
+export function generate(seed, { pauses = false, pooler = false } = {}) {
   const random = seededRandom(seed)
   const { pick } = random
   const several = (count, make) => Array.from({ length: count }, make)
@@ -82,7 +85,9 @@ export function generate(seed, { pauses = false } = {}) {
     return [{ kind: 'together', steps: several(6, () => query(call(statement), pick([1, 6]))) }]
   }
 
-  const borrow = () => [{ kind: 'withConnection', steps: stepsAt({ depth: 1 }, 2 + random(6)) }]
+  const borrow = () => [
+    { kind: 'withConnection', steps: stepsAt({ depth: 1, local: pooler }, 2 + random(6)) },
+  ]
 
   function withSettings(place) {
     const settings = pick([
@@ -132,7 +137,7 @@ export function generate(seed, { pauses = false } = {}) {
   }
 
   const handle = seed % 2 ? 'connection' : 'pool'
-  const place = handle === 'pool' ? { onPool: true, local: true, depth: 0 } : { depth: 0 }
+  const place = handle === 'pool' ? { onPool: true, local: true, depth: 0 } : { local: pooler, depth: 0 }
   return {
     handle,
     types: several(3, () => pick(family.types)),
