@@ -1,0 +1,252 @@
+import { EventEmitter } from 'node:events'
+import type { ConnectionOptions } from 'node:tls'
+import { types } from 'node:util'
+import { connect, PgloomError, type Queryable } from 'pgloom'
+import type { TransactionStatus } from './api/clients.js'
+import type { ClientConfig } from './api/config.js'
+import { CallRunner } from './call-runner.js'
+import { answer, type Callback, emit, nextTurn } from './callbacks.js'
+import { ConnectionParameters, hide } from './config/connection-parameters.js'
+import { givenHandle } from './config/given-handle.js'
+import { toNoticeMessage, translated } from './errors.js'
+import { escapeIdentifier, escapeLiteral } from './escape.js'
+import { ConnectionLink, type Link } from './links/link.js'
+import { acquireLink } from './links/link-source.js'
+import { isSubmittable, readQueryConfig } from './query-config.js'
+import { Connection } from './submittables/connection.js'
+import { Query } from './submittables/query.js'
+import type { FullSubmittable } from './submittables/submission.js'
+import { type Format, type Parser, TypeOverrides } from './type-overrides.js'
+
+/** What a client tells the pool that made it. */
+export interface ClientOwner {
+  parsersChanged(client: Client): void
+  /** `error` is undefined when it was ended on purpose. */
+  closed(client: Client, error: Error | undefined): void
+}
+
+const terminated = () => new PgloomError('CONNECTION_ENDED', 'Connection terminated')
+const closed = () => new PgloomError('CONNECTION_ENDED', 'Client was closed and is not queryable')
+const broken = () =>
+  new PgloomError('CONNECTION_LOST', 'Client has encountered a connection error and is not queryable')
+
+/** node-postgres's Client. `Client` in api/clients.ts is its public face; the rest is for Pool. */
+export class Client extends EventEmitter {
+  static readonly Query = Query
+  readonly connectionParameters: ConnectionParameters
+  readonly connection = new Connection(() => void this.end())
+  readonly pipeline: boolean
+  host: string
+  port: number
+  user: string | undefined
+  database: string | undefined
+  ssl: boolean | ConnectionOptions
+  processID: number | null = null
+  /** Set by a pool for each loan. */
+  declare release: (error?: unknown) => void
+  readonly #handle: Queryable | undefined
+  readonly #connectTimeoutMs: number | undefined
+  readonly #types: TypeOverrides
+  readonly #runner: CallRunner
+  #state: 'new' | 'connecting' | 'open' | 'closed' = 'new'
+  #ending: Promise<void> | undefined
+  #owner: ClientOwner | undefined
+  #stopObserving: (() => void) | undefined
+  #stopConnecting: ((error: Error) => void) | undefined
+
+  constructor(given?: string | ClientConfig) {
+    super()
+    const config = typeof given === 'string' ? { connectionString: given } : (given ?? {})
+    const parameters = new ConnectionParameters(config)
+    this.connectionParameters = parameters
+    this.host = parameters.host
+    this.port = parameters.port
+    this.user = parameters.user
+    this.database = parameters.database
+    this.ssl = parameters.ssl
+    hide(this, 'password', parameters.password)
+    this.pipeline = Boolean(config.pipeline)
+    this.#handle = givenHandle(config)
+    this.#connectTimeoutMs = config.connectionTimeoutMillis
+    this.#types = new TypeOverrides(config.types)
+    const settings = { types: this.#types, binary: parameters.binary, timeoutMs: parameters.query_timeout }
+    this.#runner = new CallRunner(settings, this.connection, () => emit(this, 'drain'))
+  }
+
+  /** Private in node-postgres, but Sequelize, Knex and others read these two to judge a connection. */
+  get _ending(): boolean {
+    return this.#ending !== undefined
+  }
+
+  get _queryable(): boolean {
+    return this.#state !== 'closed'
+  }
+
+  connect(callback?: Callback): Promise<this> | undefined {
+    return answer(this.#connect(), callback, null)
+  }
+
+  query(first: unknown, second?: unknown, third?: unknown): unknown {
+    if (first === null || first === undefined)
+      throw new TypeError('Client was passed a null or undefined query')
+    const runner = this.#ending ? this.#closedRunner() : this.#runner
+    if (isSubmittable(first)) {
+      const submittable = first as FullSubmittable
+      const callback = typeof second === 'function' ? second : third
+      if (callback) submittable.callback ||= callback as Callback
+      runner.submit(submittable)
+      return submittable
+    }
+    const config = readQueryConfig(first, second, third)
+    if (config.callback) {
+      if (typeof config.callback !== 'function') throw new TypeError('callback is not a function')
+      return runner.query(config, config.callback)
+    }
+    return new Promise((resolve, reject) => {
+      runner.query(config, (error, result) => (error === null ? resolve(result) : reject(error)))
+    }).catch(withCallersStack)
+  }
+
+  end(callback?: Callback): Promise<void> | undefined {
+    this.#ending ??= this.#end()
+    return answer(this.#ending, callback)
+  }
+
+  getTransactionStatus(): TransactionStatus {
+    return this.#runner.link?.status ?? (this.#state === 'open' ? 'I' : null)
+  }
+
+  setTypeParser(oid: number, format: Format, parser: Parser): void {
+    this.#types.setTypeParser(oid, format, parser)
+    this.#owner?.parsersChanged(this)
+  }
+
+  getTypeParser(oid: number, format?: Format): Parser {
+    return this.#types.getTypeParser(oid, format)
+  }
+
+  escapeIdentifier(name: string): string {
+    return escapeIdentifier(name)
+  }
+
+  escapeLiteral(text: string): string {
+    return escapeLiteral(text)
+  }
+
+  /** Runs on `link` from now on. The first link makes the client connected. */
+  attach(link: Link, owner?: ClientOwner): void {
+    this.#runner.use(link)
+    if (this.#state === 'open') return
+    this.#state = 'open'
+    this.#owner = owner
+    this.#observe(link)
+    emit(this, 'connect')
+  }
+
+  get busy(): boolean {
+    return !this.#runner.queue.idle
+  }
+
+  drained(): Promise<void> {
+    return this.#runner.queue.drained()
+  }
+
+  /** Gives the link back. Call it when the client is not busy. */
+  detach(): void {
+    const { link } = this.#runner
+    this.#runner.use(undefined)
+    link?.release()
+  }
+
+  async #connect(): Promise<this> {
+    if (this.#state !== 'new') {
+      throw new PgloomError(
+        'ALREADY_CONNECTED',
+        'Client has already been connected. You cannot reuse a client.',
+      )
+    }
+    this.#state = 'connecting'
+    const opening = this.#openLink()
+    try {
+      const link = await new Promise<Link>((resolve, reject) => {
+        this.#stopConnecting = reject
+        opening.then(resolve, reject)
+      })
+      if (this.#ending) throw terminated()
+      this.attach(link)
+      return this
+    } catch (cause) {
+      // A connection may yet arrive, after `end`.
+      opening.then((link) => link.close()).catch(() => {})
+      this.#runner.refuse(() => translated(cause))
+      // Sequelize takes an `end` that comes before the error for a timeout.
+      void nextTurn().then(() => this.#close(undefined))
+      throw translated(cause)
+    }
+  }
+
+  async #openLink(): Promise<Link> {
+    if (this.#handle) return acquireLink(this.#handle, this.#connectTimeoutMs)
+    return new ConnectionLink(await connect(this.connectionParameters.toClientOptions()))
+  }
+
+  #observe({ connection }: Link): void {
+    if (!connection) return
+    const { host, port, user, database } = connection.server
+    Object.assign(this, { host, port, user, database, processID: connection.processId })
+    const announce = (name: string, message: object) => {
+      emit(this.connection, name, message)
+      emit(this, name, message)
+    }
+    const parameter = (parameterName: string, parameterValue: string) =>
+      emit(this.connection, 'parameterStatus', { name: 'parameterStatus', parameterName, parameterValue })
+    for (const [name, value] of connection.parameters) parameter(name, value)
+    this.#stopObserving = connection.observe({
+      parameter,
+      notice: (notice) => announce('notice', toNoticeMessage(notice)),
+      notification: (notification) => {
+        const length = 10 + Buffer.byteLength(notification.channel + notification.payload)
+        announce('notification', { length, ...notification, name: 'notification' })
+      },
+      closed: (error) => this.#close(error && !this.#ending ? translated(error) : undefined),
+    })
+  }
+
+  async #end(): Promise<void> {
+    const runner = this.#runner
+    if (this.#state === 'new') return runner.refuse(terminated)
+    this.#stopConnecting?.(terminated())
+    // A statement that hangs must not hold up the end, but a pipeline's have all been promised their turn.
+    if (!this.pipeline) runner.stop(terminated)
+    await this.drained()
+    await runner.link?.close()
+    this.#close(undefined)
+  }
+
+  #close(error: Error | undefined): void {
+    if (this.#state === 'closed') return
+    this.#state = 'closed'
+    this.#stopObserving?.()
+    this.#runner.refuse(broken)
+    this.#owner?.closed(this, error)
+    if (error) emit(this, 'error', error)
+    emit(this.connection, 'end')
+    emit(this, 'end')
+  }
+
+  #closedRunner(): CallRunner {
+    const runner = new CallRunner(
+      { types: this.#types, binary: false, timeoutMs: 0 },
+      this.connection,
+      () => {},
+    )
+    runner.refuse(closed)
+    return runner
+  }
+}
+
+/** An error made when its reply arrived says nothing of who asked. Here the awaiting callers are on the stack. */
+function withCallersStack(error: unknown): never {
+  if (types.isNativeError(error)) Error.captureStackTrace(error, withCallersStack)
+  throw error
+}

@@ -1,0 +1,54 @@
+const PIECES =
+  /--.*|\/\*[\s\S]*?\*\/|\be'(?:[^'\\]|\\.|'')*'|'[^']*'|"[^"]*"|(\$(?:[a-z_]\w*)?\$)[\s\S]*?\1|[\w$]+|[\s\S]/gi
+
+function splitSql(text: string): string[] {
+  const statements = ['']
+  for (const [piece] of text.matchAll(PIECES)) {
+    if (piece === ';') statements.push('')
+    else statements[statements.length - 1] += /^(--|\/\*)/.test(piece) ? ' ' : piece
+  }
+  return statements.map((each) => each.trim()).filter(Boolean)
+}
+
+/** A statement that starts or ends a transaction. Savepoints and two-phase endings are none. */
+export type Control =
+  | { kind: 'begin'; command: string; modes: string }
+  | { kind: 'commit' | 'rollback'; chain: boolean }
+  | { kind: 'prepare' }
+
+const MAY_CONTROL = /\b(begin|start|commit|end|rollback|abort|prepare)\b/i
+const STARTS_AS_CONTROL = new RegExp(`^${MAY_CONTROL.source}`, 'i')
+const COMMENT_EDGES = /\/\*|\*\/|--|[\n\r]|./gs
+
+/** The text's statements, if any of them starts or ends a transaction. */
+export function splitAtControl(text: string): { text: string; control: Control | undefined }[] | undefined {
+  if (!MAY_CONTROL.test(text)) return undefined
+  const statements = splitSql(text).map((each) => ({ text: each, control: controlOf(each) }))
+  return statements.some(({ control }) => control) ? statements : undefined
+}
+
+function controlOf(statement: string): Control | undefined {
+  if (!STARTS_AS_CONTROL.test(statement)) return undefined
+  const words = withoutComments(statement).toLowerCase().replace(/\s+/g, ' ')
+  const begin = /^(?:begin(?: work| transaction)?|start transaction)(?: (.*))?$/.exec(words)
+  if (begin) return { kind: 'begin', command: words.slice(0, 5).toUpperCase(), modes: begin[1] ?? '' }
+  const end = /^(?:(commit|end)|rollback|abort)(?: work| transaction)?(?:( and chain)| and no chain)?$/.exec(
+    words,
+  )
+  if (end) return { kind: end[1] ? 'commit' : 'rollback', chain: end[2] !== undefined }
+  return /^prepare transaction ?(e?'|u&'|\$)/.test(words) ? { kind: 'prepare' } : undefined
+}
+
+/** Enough for statements that are keywords alone. Block comments nest. */
+function withoutComments(statement: string): string {
+  let depth = 0
+  let inLine = false
+  return statement.replace(COMMENT_EDGES, (piece) => {
+    if (inLine) inLine = piece !== '\n' && piece !== '\r'
+    else if (piece === '/*') depth++
+    else if (depth > 0) depth -= piece === '*/' ? 1 : 0
+    else if (piece === '--') inLine = true
+    else return piece
+    return ' '
+  })
+}
