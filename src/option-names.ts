@@ -1,6 +1,6 @@
 // Options as users give them become options under pgloom's own names. An unknown name warns, and never throws.
 import { parseConnectionString } from './connect/connection-string.js'
-import { KEYWORDS } from './connect/keywords.js'
+import { OPTION_KEYWORDS } from './connect/keywords.js'
 import { milliseconds } from './option-values.js'
 import { warnOfUnknownName, warnOnce } from './option-warnings.js'
 import {
@@ -19,7 +19,7 @@ const CONNECT_OPTIONS = [
   ...list(`connectionString host port user password database ssl applicationName options connectTimeoutMs
     targetSessionAttrs loadBalanceHosts channelBinding requireAuth oauthToken gss keepAlive maxMessageBytes
     wireTrace connectionTimeoutMillis keepAliveInitialDelayMillis scramMaxIterations`),
-  ...KEYWORDS,
+  ...OPTION_KEYWORDS,
 ]
 const CLIENT_OPTIONS = list(
   'tracer types timeoutMs statements statementCacheSize pooler cancelTimeoutMs onNotice',
@@ -35,6 +35,7 @@ const ADVICE = new Map([
   ['stream', 'it opens its own sockets, so give a host and a port, or the directory of a Unix socket'],
   ['connection', 'give the settings themselves, and server parameters as options: "-c name=value"'],
   ['Client', 'for a class of your own, use pgloom/pg'],
+  ['timezone', 'write options: "-c timezone=UTC"'],
   ['log', 'use tracer: logTracer(…)'],
 ])
 

@@ -36,15 +36,19 @@ export const CONNECT_NAMES = names({
   uri: ['connectionString', text],
   connectionUri: ['connectionString', text],
   databaseUrl: ['connectionString', text],
-  hostname: ['host', asGiven],
-  username: ['user', asGiven],
-  pass: ['password', asGiven],
-  dbname: ['database', asGiven],
-  db: ['database', asGiven],
+  hostname: ['host', text],
+  username: ['user', text],
+  pass: ['password', (value) => text(value) ?? aFunction(value)],
+  dbname: ['database', text],
+  db: ['database', text],
   tls: ['ssl', asGiven],
   sslMode: ['sslmode', asGiven],
   ssl_mode: ['sslmode', asGiven],
   onnotice: ['onNotice', aFunction],
+  scramMaxIterations: ['scramMaxIterations', wholeNumber(0)],
+  // An ORM's configuration may have objects under these two.
+  service: ['service', text],
+  replication: ['replication', (value) => text(value) ?? flag(value)],
   // Binding is used wherever the server offers it.
   enableChannelBinding: null,
 })
@@ -181,7 +185,7 @@ export function translate(name: string, value: unknown, meaning: Meaning): [stri
   if (meaning === null || isAbsent(value)) return undefined
   const [ownName, read] = meaning
   const ownValue = read(value)
-  if (ownValue === undefined) warnOnce(`pgloom ignores ${name}, whose value it cannot use as ${ownName}`)
+  if (ownValue === undefined) warnOnce(`pgloom ignores ${name}, whose value it cannot use`)
   if (ownValue === undefined || ownValue === DEFAULT) return undefined
   return ownName === 'statementCacheSize' && ownValue === 0 ? ['statements', 'unnamed'] : [ownName, ownValue]
 }

@@ -1,12 +1,17 @@
 import { PgloomError } from '../errors.js'
+import { isError } from '../failures.js'
+import { callback, count, invalidOption } from '../option-checks.js'
 import type { ServerInfo } from '../tracing/tracer.js'
-import type { ConnectOptions, PasswordFunction } from './connect-options.js'
+import type { ConnectOptions, GssFunction, PasswordFunction } from './connect-options.js'
 import { SOCKET_DIRECTORIES } from './hosts.js'
 import type { Parameters } from './parameters.js'
 import { searchPasswordFile } from './password-file.js'
 import { userFile } from './user-files.js'
 
 const METHODS = ['password', 'md5', 'gss', 'sspi', 'scram-sha-256', 'oauth', 'none'] as const
+
+/** Hashing cannot be interrupted, so a server must not be able to ask for minutes of it. */
+const SCRAM_MAX_ITERATIONS = 10_000_000
 
 export type AuthMethod = (typeof METHODS)[number]
 
@@ -29,9 +34,15 @@ export interface AuthSettings {
   password(server: ServerInfo): Promise<Password>
   /** Keys that stand in for the password. */
   scramKeys(): ScramKeys | undefined
+  readonly scramMaxIterations: number
+  readonly oauthToken: PasswordFunction | undefined
+  readonly gss: GssFunction | undefined
+  /** The first part of the server's Kerberos principal. */
+  readonly gssService: string
 }
 
-export function resolveAuth(parameters: Parameters, option: ConnectOptions['password']): AuthSettings {
+export function resolveAuth(parameters: Parameters, options: ConnectOptions): AuthSettings {
+  const option = options.password
   const password = parameters.text('password')
   const file = parameters.text('passfile') ?? userFile('.pgpass', 'pgpass.conf')
   const clientKey = resolveKey(parameters, 'scram_client_key')
@@ -44,7 +55,20 @@ export function resolveAuth(parameters: Parameters, option: ConnectOptions['pass
       return password ? { text: password } : fromFile(file, server)
     },
     scramKeys: () => clientKey && { clientKey, serverKey },
+    scramMaxIterations:
+      count('the option scramMaxIterations', options.scramMaxIterations ?? SCRAM_MAX_ITERATIONS, 0) ||
+      Infinity,
+    oauthToken: resolveToken(options.oauthToken),
+    gss: callback('the option gss', options.gss ?? undefined),
+    gssService: parameters.text('krbsrvname') ?? 'postgres',
   }
+}
+
+function resolveToken(option: ConnectOptions['oauthToken']): PasswordFunction | undefined {
+  if (!option) return undefined
+  if (typeof option === 'string') return () => option
+  if (typeof option === 'function') return option
+  throw invalidOption('the option oauthToken', 'a string or a function', option)
 }
 
 function resolveMethods(parameters: Parameters): readonly AuthMethod[] {
@@ -73,7 +97,7 @@ async function fromFunction(provide: PasswordFunction, server: ServerInfo): Prom
   try {
     password = await provide(server)
   } catch (cause) {
-    const reason = cause instanceof Error ? `: ${cause.message}` : ''
+    const reason = isError(cause) ? `: ${cause.message}` : ''
     throw new PgloomError('PASSWORD_FUNCTION_FAILED', `the password function failed${reason}`, { cause })
   }
   if (typeof password === 'string' && password !== '' && !password.includes('\0')) return password

@@ -1,33 +1,13 @@
 import { createHash } from 'node:crypto'
-import type { TLSSocket } from 'node:tls'
 import { PgloomError } from '../errors.js'
-import type { MessageWriter } from '../protocol/message-writer.js'
-import type { BodyReader } from '../protocol/reply-readers.js'
-import type { AuthMethod, AuthSettings } from './auth-settings.js'
 import { serverEndPoint } from './channel-binding.js'
+import { exchangeGss } from './gss.js'
+import { type Login, outOfTurn, permit, Request } from './login.js'
+import { exchangeOAuth, OAUTHBEARER } from './oauth.js'
 import { type Binding, Scram, unproven } from './scram.js'
-
-const Request = { Ok: 0, Cleartext: 3, MD5: 5, SASL: 10, SASLContinue: 11, SASLFinal: 12 } as const
-
-const UNSUPPORTED = new Map([
-  [2, 'Kerberos V5'],
-  [7, 'GSSAPI (GSS)'],
-  [9, 'SSPI'],
-])
 
 const SCRAM = 'SCRAM-SHA-256'
 const SCRAM_PLUS = 'SCRAM-SHA-256-PLUS'
-
-export interface Login {
-  readonly settings: AuthSettings
-  readonly user: string
-  readonly tls: TLSSocket | undefined
-  password(): Promise<string>
-  /** The next Authentication message. */
-  request(): Promise<BodyReader>
-  /** Sends one message of type `p`. */
-  respond(write: (writer: MessageWriter) => void): void
-}
 
 /** Answers the server's requests, up to and including AuthenticationOk. */
 export async function authenticate(login: Login): Promise<void> {
@@ -35,44 +15,47 @@ export async function authenticate(login: Login): Promise<void> {
   const request = body.int32()
   switch (request) {
     case Request.Ok:
-      return permit(login, 'none', false)
+      return permit(login, 'none')
     case Request.Cleartext: {
-      permit(login, 'password', false)
+      permit(login, 'password')
       const password = await login.password()
+      login.disclosing()
       login.respond((writer) => writer.cstring(password))
       break
     }
     case Request.MD5: {
-      permit(login, 'md5', false)
-      const stored = md5(Buffer.from((await login.password()) + login.user))
+      permit(login, 'md5')
+      const stored = md5(Buffer.from((await login.password()) + login.server.user))
       login.respond((writer) =>
         writer.cstring(`md5${md5(Buffer.concat([Buffer.from(stored), body.bytes(4)]))}`),
       )
       break
     }
-    case Request.SASL:
-      await exchangeScram(login, body)
+    case Request.GSS:
+      return exchangeGss(login, 'gss')
+    case Request.SSPI:
+      return exchangeGss(login, 'sspi')
+    case Request.SASL: {
+      const offered: string[] = []
+      for (let name = body.cstring(); name !== ''; name = body.cstring()) offered.push(name)
+      if (offered.includes(OAUTHBEARER) && !offered.includes(SCRAM)) return exchangeOAuth(login)
+      await exchangeScram(login, offered)
       break
+    }
     default:
-      throw unsupported(UNSUPPORTED.get(request) ?? `method ${request}`)
+      throw unsupported(request === 2 ? 'Kerberos V5' : `method ${request}`)
   }
   await expect(login, Request.Ok)
 }
 
-async function exchangeScram(login: Login, offer: BodyReader): Promise<void> {
-  const offered: string[] = []
-  for (let name = offer.cstring(); name !== ''; name = offer.cstring()) offered.push(name)
+async function exchangeScram(login: Login, offered: string[]): Promise<void> {
   const binding = chooseBinding(login, offered)
   const mechanism = typeof binding === 'string' ? SCRAM : SCRAM_PLUS
-  if (!offered.includes(mechanism)) {
-    throw unsupported(
-      offered.includes('OAUTHBEARER') ? 'OAuth (OAUTHBEARER)' : `SASL (${offered.join(', ')})`,
-    )
-  }
+  if (!offered.includes(mechanism)) throw unsupported(`SASL (${offered.join(', ')})`)
   permit(login, 'scram-sha-256', mechanism === SCRAM_PLUS)
   const secret = login.settings.scramKeys() ?? (await login.password())
 
-  const scram = new Scram(binding)
+  const scram = new Scram(binding, login.settings.scramMaxIterations)
   const first = scram.first()
   login.respond((writer) => writer.cstring(mechanism).int32(first.length).utf8(first))
   const final = await scram.final(await expect(login, Request.SASLContinue), secret)
@@ -90,24 +73,12 @@ function chooseBinding({ tls, settings }: Login, offered: string[]): Binding {
   return (certificate && serverEndPoint(certificate)) ?? 'none'
 }
 
-/** Runs before any secret is fetched or sent. */
-function permit({ settings, tls }: Login, method: AuthMethod, bound: boolean): void {
-  const asked = method === 'none' ? 'asks for no authentication' : `asks for ${method} authentication`
-  if (!settings.methods.includes(method)) {
-    throw new PgloomError('AUTH_METHOD_REFUSED', `the server ${asked}, which require_auth does not allow`)
-  }
-  if (settings.channelBinding === 'require' && !bound) {
-    const reason = tls ? `the server ${asked}, with no binding to its certificate` : 'TLS is not in use'
-    throw new PgloomError('AUTH_METHOD_REFUSED', `channel_binding is required, but ${reason}`)
-  }
-}
-
 async function expect(login: Login, wanted: number): Promise<string> {
   const body = await login.request()
   const request = body.int32()
   if (request === wanted) return body.bytes(body.remaining).toString()
   if (request === Request.Ok) throw unproven('the server let us in without finishing the SCRAM exchange')
-  throw new PgloomError('PROTOCOL_VIOLATION', `the server sent authentication request ${request} out of turn`)
+  throw outOfTurn(request)
 }
 
 function unsupported(method: string): PgloomError {

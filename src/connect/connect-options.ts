@@ -11,6 +11,17 @@ export type TlsOptions = SecureContextOptions &
 
 export type PasswordFunction = (server: ServerInfo) => string | Promise<string>
 
+/** The client's side of one GSSAPI exchange. The `kerberos` package's client is one. */
+export interface GssContext {
+  /** Takes the server's token, which is empty at first, and gives the next to send, if any. Both are base64. */
+  step(challenge: string): string | null | undefined | Promise<string | null | undefined>
+  /** True once the exchange is over, and the server has proved who it is. */
+  readonly contextComplete: boolean
+}
+
+/** `target` is the server's service name, such as `postgres@db.example.com`. */
+export type GssFunction = (target: string, server: ServerInfo) => GssContext | Promise<GssContext>
+
 /**
  * Where and how to connect. An option wins over the connection string, which wins over the service
  * file, which wins over the PG* variables.
@@ -25,6 +36,10 @@ export interface ConnectOptions {
   user?: string | undefined
   /** A function is called for each new connection whose server asks for a password. */
   password?: string | PasswordFunction | undefined
+  /** An OAuth access token. A function is called for each new connection whose server asks for one. */
+  oauthToken?: string | PasswordFunction | undefined
+  /** Starts a GSSAPI (Kerberos) exchange, for each new connection whose server asks for one. */
+  gss?: GssFunction | undefined
   database?: string | undefined
   /**
    * An `sslmode`, or Node's TLS options to merge with those of the connection string. `true` and an
@@ -43,6 +58,8 @@ export interface ConnectOptions {
   channelBinding?: 'disable' | 'prefer' | 'require' | undefined
   /** The authentication methods that the server may ask for, such as `scram-sha-256` or `!password,!md5`. */
   requireAuth?: string | undefined
+  /** The most SCRAM iterations that a server may ask for. 10,000,000 by default; 0 is no limit. */
+  scramMaxIterations?: number | undefined
   /** TCP keepalive. On by default, after a minute of silence. */
   keepAlive?: boolean | undefined
   /** The largest message to take from the server. By default 1 GiB, the protocol's own limit. */

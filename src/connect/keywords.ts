@@ -31,6 +31,7 @@ const VARIABLES = {
   max_protocol_version: 'PGMAXPROTOCOLVERSION',
   require_auth: 'PGREQUIREAUTH',
   channel_binding: 'PGCHANNELBINDING',
+  krbsrvname: 'PGKRBSRVNAME',
   scram_client_key: '',
   scram_server_key: '',
   sslmode: 'PGSSLMODE',
@@ -55,7 +56,6 @@ const VARIABLES = {
   keepalives_count: '',
   tcp_user_timeout: '',
   sslcompression: 'PGSSLCOMPRESSION',
-  krbsrvname: 'PGKRBSRVNAME',
   gsslib: 'PGGSSLIB',
   gssdelegation: 'PGGSSDELEGATION',
   oauth_issuer: '',
@@ -73,7 +73,10 @@ export function isKeyword(name: string): name is Keyword {
   return Object.hasOwn(VARIABLES, name) || (SERVER_PARAMETERS as readonly string[]).includes(name)
 }
 
-export const KEYWORDS = [...Object.keys(VARIABLES), ...SERVER_PARAMETERS] as readonly Keyword[]
+/** The keywords that are options in code too. An ORM's `timezone: '+02:00'` would mean its opposite to the server. */
+export const OPTION_KEYWORDS = [...Object.keys(VARIABLES), ...SERVER_PARAMETERS].filter(
+  (name) => name !== 'timezone',
+) as readonly Keyword[]
 
 export function keywordVariables(): [Keyword, string][] {
   return Object.entries(VARIABLES).filter(([, variable]) => variable) as [Keyword, string][]

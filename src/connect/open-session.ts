@@ -22,8 +22,8 @@ const POOLER_REFUSAL = '08P01'
 
 /**
  * Logs in at one address. As in libpq, `prefer` and `allow` try the other kind of transport when the
- * server turns the first down. Unlike there, a failed verification or a wrong password never leads
- * to plain text.
+ * server turns the first down. Unlike there, a failed verification or a refused password or token
+ * never leads to plain text.
  */
 export function openSession(attempt: Attempt): Promise<Startup> {
   return new SessionOpener(attempt).open()
@@ -34,6 +34,8 @@ class SessionOpener {
   #password: Password | undefined
   #serverLacksTls = false
   #loggedIn = false
+  /** Whether a password or a token has gone out as it is. LDAP, PAM and OAuth refuse one with 28000. */
+  #disclosed = false
 
   constructor(attempt: Attempt) {
     this.#attempt = attempt
@@ -49,7 +51,7 @@ class SessionOpener {
       return await this.#start(mode === 'prefer' ? 'tls-if-offered' : 'plain')
     } catch (first) {
       if (this.#loggedIn || this.#serverLacksTls || !isRefusal(first)) throw first
-      if (mode === 'prefer' && hasState(first, WRONG_PASSWORD)) throw first
+      if (mode === 'prefer' && (this.#disclosed || hasState(first, WRONG_PASSWORD))) throw first
       return this.#start(mode === 'prefer' ? 'plain' : 'tls').catch((second) => {
         if (this.#serverLacksTls) throw first
         if (this.#loggedIn) throw second
@@ -74,9 +76,15 @@ class SessionOpener {
         )
       }
       const startup = new Startup(channel, tls, settings)
-      await startup.logIn(this.#attempt.startup, async () => {
-        this.#password ??= await settings.auth.password(server)
-        return this.#password.text
+      await startup.logIn(this.#attempt.startup, {
+        server,
+        password: async () => {
+          this.#password ??= await settings.auth.password(server)
+          return this.#password.text
+        },
+        disclosing: () => {
+          this.#disclosed = true
+        },
       })
       this.#loggedIn = true
       await startup.untilReady()

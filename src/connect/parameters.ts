@@ -1,7 +1,7 @@
 import { PgloomError } from '../errors.js'
 import type { ConnectOptions } from './connect-options.js'
 import { parseConnectionString } from './connection-string.js'
-import { KEYWORDS, type Keyword, keywordVariables } from './keywords.js'
+import { type Keyword, keywordVariables, OPTION_KEYWORDS } from './keywords.js'
 import { readService } from './service-file.js'
 
 const TEXT_OPTIONS = {
@@ -30,6 +30,8 @@ export class Parameters {
     if (typeof text !== 'string') throw invalidOption('the connection string must be a string')
     const { keywords, options: stringOptions } = parseConnectionString(text)
     this.stringOptions = stringOptions
+    // As a startup parameter it would win over the code's own.
+    if (/search_path=/.test(this.text('options') ?? '')) keywords.delete('search_path')
     for (const [keyword, value] of keywords) this.#add(keyword, value, FROM_STRING)
 
     const service = this.#values.get('service')?.value ?? variable('PGSERVICE')
@@ -107,7 +109,7 @@ export class Parameters {
     for (const [name, keyword] of Object.entries(TEXT_OPTIONS)) {
       add(name, keyword, ['string'], 'a string')
     }
-    for (const keyword of KEYWORDS) {
+    for (const keyword of OPTION_KEYWORDS) {
       const value = (options as Record<string, unknown>)[keyword]
       if (keyword.endsWith('_timeout')) {
         if (value !== false) add(keyword, keyword, ['number', 'string'], 'a number')

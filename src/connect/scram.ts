@@ -4,9 +4,6 @@ import { PgloomError } from '../errors.js'
 import type { ScramKeys } from './auth-settings.js'
 import { saslPrep } from './sasl-prep.js'
 
-/** Hashing cannot be interrupted, so a server must not be able to ask for minutes of it. */
-const MAX_ITERATIONS = 10_000_000
-
 /**
  * The certificate's digest to bind to; or `unoffered` when we could bind but the server did not offer
  * it, which lets a server that did notice the tampering; or `none`.
@@ -20,9 +17,11 @@ export class Scram {
   readonly #firstBare = `n=,r=${this.#nonce}`
   readonly #header: string
   readonly #bindingData: Buffer
+  readonly #maxIterations: number
   #serverSignature: Buffer | undefined
 
-  constructor(binding: Binding) {
+  constructor(binding: Binding, maxIterations: number) {
+    this.#maxIterations = maxIterations
     this.#header = binding === 'none' ? 'n,,' : binding === 'unoffered' ? 'y,,' : 'p=tls-server-end-point,,'
     this.#bindingData = typeof binding === 'string' ? Buffer.alloc(0) : binding
   }
@@ -38,10 +37,10 @@ export class Scram {
     if (!nonce.startsWith(this.#nonce) || nonce === this.#nonce) {
       throw unproven("the server's SCRAM nonce does not extend ours")
     }
-    if (Number(iterations) > MAX_ITERATIONS) {
+    if (Number(iterations) > this.#maxIterations) {
       throw new PgloomError(
         'AUTH_UNSUPPORTED',
-        `the server asks for more than ${MAX_ITERATIONS} SCRAM iterations; lower scram_iterations and set the password again`,
+        `the server asks for more than ${this.#maxIterations} SCRAM iterations; raise scramMaxIterations, or lower scram_iterations and set the password again`,
       )
     }
     const { clientKey, serverKey } =

@@ -58,7 +58,7 @@ export function resolveSettings(url: string | undefined, given: ConnectOptions):
       fromSeconds(parameters.integer('connect_timeout') ?? 10),
     keepAliveMs: resolveKeepAlive(parameters, options),
     tls: resolveTls(parameters, options.ssl),
-    auth: resolveAuth(parameters, options.password),
+    auth: resolveAuth(parameters, options),
     protocol: resolveProtocol(parameters),
     startup: resolveStartup(parameters),
     maxMessageBytes: resolveMessageLimit(options.maxMessageBytes ?? 2 ** 30),

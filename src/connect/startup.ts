@@ -6,6 +6,7 @@ import { BodyReader, readNoticeFields, readTextRow } from '../protocol/reply-rea
 import { authenticate } from './authenticate.js'
 import type { Channel, HeldMessage } from './channel.js'
 import { notPostgres } from './first-answer.js'
+import type { Credentials } from './login.js'
 import type { Settings } from './settings.js'
 
 const PROTOCOL_3 = 3 << 16
@@ -30,7 +31,7 @@ export class Startup {
     this.#minorVersion = settings.protocol.max
   }
 
-  async logIn(extra: Record<string, string> | undefined, password: () => Promise<string>): Promise<void> {
+  async logIn(extra: Record<string, string> | undefined, credentials: Credentials): Promise<void> {
     const { channel, tls } = this
     const { server, startup, auth } = this.#settings
     const { user, database } = server
@@ -43,10 +44,9 @@ export class Startup {
     channel.flush()
 
     await authenticate({
+      ...credentials,
       settings: auth,
-      user,
       tls,
-      password,
       request: () => this.#authenticationRequest(),
       respond(write) {
         write(channel.writer.begin(FrontendCode.Password))

@@ -19,6 +19,7 @@ import { multirangeCodec, rangeCodec } from './codecs/range-codecs.js'
 import { jsonbCodec, jsonCodec, nameCodec, opaqueCodec, textCodec } from './codecs/text-codecs.js'
 import { uuidCodec } from './codecs/uuid-codec.js'
 import type { ValueShape } from './codecs/value-shape.js'
+import { vectorCodec } from './codecs/vector-codec.js'
 import type { TypeContext } from './type-context.js'
 import type { TypeInfo } from './type-info.js'
 import type { CustomCodec, ResolvedTypes } from './type-options.js'
@@ -66,7 +67,7 @@ function standardCodec(type: TypeInfo, context: TypeContext): Codec {
   const { types, catalog } = context
   switch (type.kind) {
     case 'base':
-      return type.schema === 'pg_catalog' ? builtinCodec(type.name, types) : opaqueCodec
+      return type.schema === 'pg_catalog' ? builtinCodec(type.name, types) : extensionCodec(type.name, types)
     case 'unseen':
       return types.range === 'string' && types.composite === 'string' ? opaqueCodec : unseenCodec
     case 'enum':
@@ -137,6 +138,11 @@ function builtinCodec(name: string, types: ResolvedTypes): Codec {
     default:
       return opaqueCodec
   }
+}
+
+/** An extension may be installed in any schema. */
+function extensionCodec(name: string, types: ResolvedTypes): Codec {
+  return name === 'vector' || name === 'halfvec' ? inMode(types.vector, vectorCodec) : opaqueCodec
 }
 
 function inMode(mode: string, codec: Codec): Codec {

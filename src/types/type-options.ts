@@ -4,7 +4,11 @@ import { PgloomError } from '../errors.js'
  * Converts between a type's text form and your own values. NULL never reaches either function.
  *
  * @example
- * const vector: CustomCodec<number[]> = { decode: JSON.parse, encode: JSON.stringify, arrayValued: true }
+ * const ltree: CustomCodec<string[]> = {
+ *   decode: (text) => text.split('.'),
+ *   encode: (labels) => labels.join('.'),
+ *   arrayValued: true,
+ * }
  */
 export interface CustomCodec<Value = unknown> {
   /** Without it, results are decoded as usual. */

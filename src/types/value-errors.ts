@@ -1,6 +1,7 @@
 import { PgloomError } from '../errors.js'
+import { isError } from '../failures.js'
 
-const reasonOf = (cause: unknown) => (cause instanceof Error ? cause.message : String(cause))
+const reasonOf = (cause: unknown) => (isError(cause) ? cause.message : String(cause))
 
 /** `place` is `argument $1` or a column. */
 export function invalidArgument(place: string, typeName: string, cause: unknown): PgloomError {

@@ -1,5 +1,6 @@
 // What an argument means before its type has a say. It follows node-postgres, so that code moves over as it is.
 import { types } from 'node:util'
+import { isPromise } from '../../failures.js'
 import { formatInstant, timeOf } from './calendar.js'
 import type { Codec } from './codec.js'
 import { quote } from './quoted-text.js'
@@ -65,8 +66,8 @@ export function formatJson(value: unknown): string {
   }
   if (typeof value === 'number' && !Number.isFinite(value)) throw new Error(`JSON has no ${value}`)
   if (isDate(value)) timeOf(value)
-  if (value instanceof Promise) throw new Error('it is a promise; await it first')
-  if ((value instanceof Map || value instanceof Set) && !('toJSON' in value)) {
+  if (isPromise(value)) throw new Error('it is a promise; await it first')
+  if ((types.isMap(value) || types.isSet(value)) && !('toJSON' in value)) {
     throw new Error('a Map or Set would be sent as {}; make it an object or an array first')
   }
   const text = JSON.stringify(value)

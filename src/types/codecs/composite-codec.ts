@@ -1,3 +1,4 @@
+import { isPromise } from '../../failures.js'
 import { bytesOf, isDate, toText } from './argument-text.js'
 import type { Codec } from './codec.js'
 import { LiteralScanner, quote } from './quoted-text.js'
@@ -34,7 +35,7 @@ export function compositeCodec(
       if (typeof value !== 'object' || Symbol.iterator in value! || isDate(value) || bytesOf(value)) {
         throw new Error("a composite must be an object of its fields, or a string in PostgreSQL's row syntax")
       }
-      if (value instanceof Promise) throw new Error('it is a promise; await it first')
+      if (isPromise(value)) throw new Error('it is a promise; await it first')
       const given = new Map(Object.entries(value!))
       for (const name of given.keys()) {
         if (!names.has(name)) {

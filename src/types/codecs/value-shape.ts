@@ -13,8 +13,11 @@ export type ValueShape =
   /** Whatever `JSON.parse` gives, null included. */
   | { readonly kind: 'json' }
   | { readonly kind: 'enum'; readonly labels: readonly string[] }
-  /** A PostgreSQL array. Its type does not say whether elements are null, nor how many dimensions it has. */
-  | { readonly kind: 'array'; readonly element: ValueShape }
+  /**
+   * A PostgreSQL array. Its type does not say whether elements are null, nor how many dimensions it has.
+   * A vector is `dense`: it has one dimension and no nulls.
+   */
+  | { readonly kind: 'array'; readonly element: ValueShape; readonly dense?: boolean }
   /** A composite, whose fields are all `nullable`, or a point or circle, whose fields are not. */
   | { readonly kind: 'object'; readonly fields: readonly FieldShape[] }
   /** A `Range<bound>`, or a flat array of them without nulls. */
