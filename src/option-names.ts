@@ -103,16 +103,21 @@ export function normalizeOptions<Options extends object>(
   const own = places[kind].rename(options)
   const text = url ?? own.connectionString
   const fromString = typeof text === 'string' ? parseConnectionString(text).options : {}
-  for (const [name, value] of Object.entries(fromString)) {
-    if (isAbsent(own[name]) && (kind === 'pool' || !POOL_OPTIONS.includes(name))) own[name] = value
-  }
+  // In node-postgres this also bounds the wait for a free connection.
+  if (kind === 'pool') fillIn(own, { acquireTimeoutMs: milliseconds(own.connectionTimeoutMillis) })
+  for (const name of kind === 'pool' ? [] : POOL_OPTIONS) delete fromString[name]
+  fillIn(own, fromString)
   if (kind === 'pool') {
-    // In node-postgres this also bounds the wait for a free connection.
-    const waitMs = milliseconds(own.connectionTimeoutMillis)
-    if (waitMs !== undefined) own.acquireTimeoutMs ??= waitMs
+    fillIn(own, { acquireTimeoutMs: fromString.connectionTimeoutMillis })
     reconcileSizes(own, options)
   }
   return { url, options: own as Options }
+}
+
+function fillIn(options: Record<string, unknown>, more: Record<string, unknown>): void {
+  for (const [name, value] of Object.entries(more)) {
+    if (value !== undefined && isAbsent(options[name])) options[name] = value
+  }
 }
 
 const DEFAULT_MAX = 10

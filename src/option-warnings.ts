@@ -37,7 +37,7 @@ function nearest(name: string, spellings: Iterable<readonly [string, string]>): 
     const known = plain(spelling)
     const share = editDistance(given, known) / Math.max(given.length, known.length)
     // `maxConnections` is nearer to `max` than its letters say.
-    const cost = given.startsWith(known) || known.startsWith(given) ? share / 2 : share
+    const cost = given.startsWith(known) || known.startsWith(given) ? share / 3 : share
     if (cost < best.cost) best = { name: ownName, cost }
   }
   return best.name

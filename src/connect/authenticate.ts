@@ -69,8 +69,9 @@ function chooseBinding({ tls, settings }: Login, offered: string[]): Binding {
   }
   if (!tls || settings.channelBinding === 'disable') return 'none'
   if (!offered.includes(SCRAM_PLUS)) return 'unoffered'
+  // On Deno this is a plain Uint8Array.
   const certificate = tls.getPeerCertificate()?.raw
-  return (certificate && serverEndPoint(certificate)) ?? 'none'
+  return (certificate && serverEndPoint(Buffer.from(certificate))) ?? 'none'
 }
 
 async function expect(login: Login, wanted: number): Promise<string> {

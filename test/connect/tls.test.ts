@@ -57,6 +57,28 @@ const compare = async (extra, outcome, libpq?) => {
   await (typeof outcome === 'string' ? bothRefuse : bothReach)(`${base} ${extra}`, outcome, libpq)
 }
 
+describe.skipIf(!openssl)("other clients' names for TLS", () => {
+  test.each([
+    { sslmode: 'verify-full' },
+    { sslMode: 'verify-full' },
+    { tls: true },
+    { url: `${url}?sslaccept=strict` },
+  ])('%# refuses a stranger, and accepts a server under the root', async (options) => {
+    const refused = await failure(connect({ url, ...options }))
+    expect(refused.code).toBe('TLS_VERIFICATION_FAILED')
+    await using connection = await connect({ url, ...options, sslrootcert: path('root.crt') })
+    expect(await connection.queryOne('select ssl from pg_stat_ssl where pid = pg_backend_pid()')).toEqual({
+      ssl: true,
+    })
+  })
+
+  test("Heroku's PGSSLMODE encrypts without verifying", async () => {
+    vi.stubEnv('PGSSLMODE', 'no-verify')
+    expect((await session(url)).tls).toMatch(/^TLS/)
+    await expect(session(url, { user: 'plain_only' })).rejects.toMatchObject({ code: '28000' })
+  })
+})
+
 describe.skipIf(!openssl || !psql)('TLS as in psql', () => {
   beforeAll(() => {
     revoke('holder', 'root')

@@ -6,14 +6,9 @@ import { pageExamples } from '../support/doc-examples.js'
 import { connectBothWays } from './every-path.js'
 
 const { url, admin } = await testDatabase()
-// `vector` stands in for pgvector's type: a base type of that name, which keeps its text.
-await admin(`create extension hstore;
-  create type vector;
-  create function vector_in(cstring) returns vector language internal strict immutable as 'textin';
-  create function vector_out(vector) returns cstring language internal strict immutable as 'textout';
-  create type vector (input = vector_in, output = vector_out, like = text);
+await admin(`create extension hstore; create extension ltree;
   create domain price as numeric; create type line_item as (price price, prices numeric[]);
-  create schema other; create type other.vector as enum ('[1]')`)
+  create schema other; create type other.ltree as enum ('a.b')`)
 const { cached, row, value, failure } = await connectBothWays(url)
 
 /** The codec that docs/values.md shows under this name, without its annotations. */
@@ -44,12 +39,22 @@ test("the manual's hstore codec works both ways, in arrays and in COPY", async (
   expect(await value('array_agg(tags) from tagged', undefined, types)).toEqual([tags, { k: 'v' }])
 })
 
-test("the manual's pgvector codec takes arrays and typed arrays, and its arrays are arrays of vectors", async () => {
-  const types = { codecs: { 'public.vector': await documented('vector') } }
-  const args = [[1, 2.5], Float32Array.of(3), [[1, 2], null, [3]], [[[1]], [[2]]]]
-  const sql =
-    "select $1::vector, $2::vector, $3::vector[], $4::vector[], $3::vector[]::text, '[1]'::other.vector"
-  expect(await row(sql, args, types)).toEqual([[1, 2.5], [3], args[2], args[3], '{"[1,2]",NULL,[3]}', '[1]'])
+test("the manual's ltree codec takes arrays, and only for the schema that is named", async () => {
+  const types = { codecs: { 'public.ltree': await documented('ltree') } }
+  const args = [
+    ['a', 'b'],
+    [['a', 'b'], null, ['c']],
+    [[['a']], [['b']]],
+  ]
+  const sql = "select $1::ltree, $2::ltree[], $3::ltree[], $2::ltree[]::text, 'a.b'::other.ltree"
+  expect(await row(sql, args, types)).toEqual([...args, '{a.b,NULL,c}', 'a.b'])
+})
+
+test("columns: 'text' gives the server's text of every column, and leaves arguments alone", async () => {
+  const types = { columns: 'text', int8: 'bigint', codecs: { numeric: decimals } }
+  const args = [true, [1, null], Buffer.of(1), { a: 1 }, new Decimal('1.10'), { price: '2' }]
+  const sql = 'select $1::bool, $2::int8[], $3::bytea, $4::jsonb, $5::numeric, $6::line_item, null::int'
+  expect(await row(sql, args, types)).toEqual(['t', '{1,NULL}', '\\x01', '{"a": 1}', '1.10', '(2,)', null])
 })
 
 test('a codec for a built-in type applies inside arrays, domains, ranges and composites', async () => {

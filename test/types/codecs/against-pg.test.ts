@@ -3,9 +3,9 @@ import fc from 'fast-check'
 import pg from 'pg'
 import { connect } from 'pgloom'
 import { afterAll, beforeEach, expect, test } from 'vitest'
-import { testDatabase } from '../support/database.js'
-import { read } from '../support/doc-examples.js'
-import { timeZoneSwitch } from './every-path.js'
+import { testDatabase } from '../../support/database.js'
+import { read } from '../../support/doc-examples.js'
+import { timeZoneSwitch } from '../every-path.js'
 import { arrayOf, samples, schema } from './samples.js'
 
 const { url, admin, majorVersion } = await testDatabase()

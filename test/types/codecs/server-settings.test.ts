@@ -1,7 +1,7 @@
 import { connect } from 'pgloom'
 import { afterEach, expect, test } from 'vitest'
-import { testDatabase } from '../support/database.js'
-import { connectBothWays } from './every-path.js'
+import { testDatabase } from '../../support/database.js'
+import { connectBothWays } from '../every-path.js'
 
 const { url } = await testDatabase()
 const latin1 = await testDatabase("encoding 'LATIN1' locale 'C' template template0")

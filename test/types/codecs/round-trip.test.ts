@@ -1,7 +1,7 @@
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
-import { testDatabase } from '../support/database.js'
-import { connectBothWays, timeZoneSwitch } from './every-path.js'
+import { testDatabase } from '../../support/database.js'
+import { connectBothWays, timeZoneSwitch } from '../every-path.js'
 import { arrayOf, cubeOf, samples, schema, types } from './samples.js'
 
 const { url, admin } = await testDatabase()

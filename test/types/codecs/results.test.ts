@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest'
-import { builtinTypes } from '../../src/types/builtin-types.js'
-import { lookUpTypes } from '../../src/types/type-lookup.js'
-import { testDatabase } from '../support/database.js'
-import { connectBothWays, timeZoneSwitch } from './every-path.js'
+import { builtinTypes } from '../../../src/types/builtin-types.js'
+import { lookUpTypes } from '../../../src/types/type-lookup.js'
+import { testDatabase } from '../../support/database.js'
+import { connectBothWays, timeZoneSwitch } from '../every-path.js'
 
 const { url, majorVersion } = await testDatabase()
 const { cached, both, row, value, failure, setBoth } = await connectBothWays(url)
