@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import { seededRandom } from '../support/seeded-random.js'
 
 export const ACCOUNTS = 200
 export const OPENING_BALANCE = 1000
@@ -6,17 +7,6 @@ export const OPENING_BALANCE = 1000
 /** What a fault may cause. Any other error fails the test. */
 const EXPECTED = new Set(['CONNECTION_LOST', 'QUERY_TIMEOUT', '57P01', '57P02', '40P01'])
 const [UNKNOWN, STORED, NOT_STORED] = [0, 1, 2]
-
-/** Returns a function that gives whole numbers below its argument. */
-export function seededRandom(seed) {
-  let state = Math.imul(seed, 0x9e3779b1) >>> 0 || 1
-  return (bound) => {
-    state ^= state << 13
-    state ^= state >>> 17
-    state ^= state << 5
-    return Math.floor(((state >>> 0) / 2 ** 32) * bound)
-  }
-}
 
 const MOVE = 'update account set balance = balance + $2 where id = $1'
 const RECORD = 'insert into transfer values ($1, $2, $3, $4, $5)'

@@ -1,139 +1,30 @@
-// The soak test: 64 callers move money and read their own ids back while backends are killed, sockets
-// cut and the server restarted. Options: --seconds (600), --seed (1). The seed fixes each caller's and
-// the faults' choices; how they interleave is up to the machine.
-import assert from 'node:assert/strict'
-import { setTimeout as sleep } from 'node:timers/promises'
+// `npm run soak`: runs the long tests one after another, each in a process that has to exit by itself.
+// Options: --seconds (300) for each of the two soaks, --seeds (1000) for the differential test, --seed (1),
+// and --only with one of the names below.
+import { spawnSync } from 'node:child_process'
+import { fileURLToPath } from 'node:url'
 import { parseArgs } from 'node:util'
-import { setFlagsFromString } from 'node:v8'
-import { runInNewContext } from 'node:vm'
-import { connect, createPool } from 'pgloom'
-import { ScratchServer } from '../../dist/src/codegen/scratch-server.js'
-import { startTcpProxy } from '../support/tcp-proxy.js'
-import { ACCOUNTS, Caller, OPENING_BALANCE, seededRandom } from './caller.js'
 
-const CALLERS = 64
-const POOL_SIZE = 8
-const MEMORY_SAMPLES = 10
-const MOST_HEAP_GROWTH_MB = 3
+const option = (value) => ({ type: 'string', default: value })
+const options = { seconds: option('300'), seeds: option('1000'), seed: option('1'), only: option() }
+const { seconds, seeds, seed, only } = parseArgs({ options }).values
 
-const { values } = parseArgs({ options: { seconds: { type: 'string' }, seed: { type: 'string' } } })
-const seconds = Number(values.seconds ?? 600)
-const seed = Number(values.seed ?? 1)
-setFlagsFromString('--expose-gc')
-const collectGarbage = runInNewContext('gc')
-
-const server = await ScratchServer.start({
-  binaries: process.env.PGLOOM_TEST_BINARIES,
-  settings: { deadlock_timeout: '50ms' },
-})
-const proxy = await startTcpProxy(server.url, { remember: false })
-
-async function admin(sql, args) {
-  const connection = await connect(server.url)
-  return (await connection.query(sql, args).finally(() => connection.end())).rows
+const tests = {
+  differential: { file: '../differential/run.js', args: ['--seeds', seeds], limitSeconds: seeds * 5 + 900 },
+  faults: { file: 'faults.js', args: ['--seconds', seconds], limitSeconds: Number(seconds) + 180 },
+  strangers: { file: 'strangers.js', args: ['--seconds', seconds], limitSeconds: Number(seconds) + 180 },
 }
+if (only && !tests[only]) throw new Error(`--only takes one of: ${Object.keys(tests).join(', ')}`)
 
-await admin(`
-  create table account (id int primary key, balance int not null);
-  insert into account select generate_series(1, ${ACCOUNTS}), ${OPENING_BALANCE};
-  -- No key, so that a write sent twice would show.
-  create table transfer (caller int, serial int, source int, target int, amount int)`)
-
-const pool = createPool(proxy.url, {
-  max: POOL_SIZE,
-  applicationName: 'soak',
-  maxLifetimeMs: 20_000,
-  acquireTimeoutMs: 30_000,
-})
-const deadline = Date.now() + seconds * 1000
-const faults = { killed: 0, cut: 0, stalled: 0, restarted: 0 }
-// However slow the machine, the run lasts until every kind of fault has happened.
-const running = () => Date.now() < deadline || Object.values(faults).includes(0)
-
-async function causeFaults() {
-  const random = seededRandom(seed)
-  for (let round = 1; running(); round++) {
-    await sleep(50 + random(200))
-    const link = proxy.links[random(proxy.links.length)]
-    if (round % 40 === 8) {
-      await server.stop(faults.restarted++ % 2 ? 'fast' : 'immediate')
-      await server.start()
-      await pool.query('select 1').catch(() => {})
-    } else if (round % 3 === 0) {
-      const sql =
-        "select pg_terminate_backend(pid) from pg_stat_activity where application_name = 'soak' offset $1 limit 1"
-      faults.killed += (await admin(sql, [random(2)])).length
-    } else if (link && round % 3 === 1) {
-      link.cut()
-      faults.cut++
-    } else if (link) {
-      link.stall()
-      await sleep(random(100))
-      link.resume()
-      faults.stalled++
-    }
-  }
+for (const name of only ? [only] : Object.keys(tests)) {
+  const { file, args, limitSeconds } = tests[name]
+  console.log(`\n== ${name}`)
+  const program = fileURLToPath(new URL(file, import.meta.url))
+  const { status, error } = spawnSync(process.execPath, [program, '--seed', seed, ...args], {
+    stdio: 'inherit',
+    timeout: limitSeconds * 1000,
+  })
+  if (status === 0) continue
+  console.error(`${name} FAILED${error?.code === 'ETIMEDOUT' ? ': it did not exit' : ''}`)
+  process.exitCode = 1
 }
-
-async function sampleMemory() {
-  const samples = []
-  while (samples.length < MEMORY_SAMPLES) {
-    await sleep((seconds * 1000) / MEMORY_SAMPLES)
-    collectGarbage()
-    const { heapUsed, rss } = process.memoryUsage()
-    samples.push(heapUsed / 2 ** 20)
-    console.log(`heap ${samples.at(-1).toFixed(1)} MB, resident ${(rss / 2 ** 20).toFixed(0)} MB`)
-  }
-  return samples
-}
-
-const callers = Array.from({ length: CALLERS }, (_, id) => new Caller(pool, id, seed))
-const hung = setTimeout(
-  () => assert.fail(`a promise hangs: ${JSON.stringify(pool.stats())}`),
-  (seconds + 90) * 1000,
-)
-const [heap] = await Promise.all([
-  sampleMemory(),
-  causeFaults(),
-  ...callers.map((caller) => caller.work(running)),
-])
-
-for (let tries = 0; pool.stats().busy + pool.stats().connecting > 0; tries++) {
-  assert.ok(tries < 1000, `a connection was never given back: ${JSON.stringify(pool.stats())}`)
-  await sleep(10)
-}
-const everyConnection = await Promise.all(Array.from({ length: POOL_SIZE }, () => pool.acquire()))
-for (const connection of everyConnection) connection.release()
-await pool.end()
-for (
-  let tries = 0;
-  (await admin("select from pg_stat_activity where application_name = 'soak'")).length > 0;
-  tries++
-) {
-  assert.ok(tries < 200, 'a backend outlives the pool')
-  await sleep(50)
-}
-clearTimeout(hung)
-
-const unbalanced = await admin(`
-  select id from account
-  where balance <> ${OPENING_BALANCE}
-    + (select coalesce(sum(amount), 0) from transfer where target = id)
-    - (select coalesce(sum(amount), 0) from transfer where source = id)`)
-assert.deepEqual(unbalanced, [], 'each balance follows from the transfers')
-assert.deepEqual(await admin('select sum(balance)::int as total from account'), [
-  { total: ACCOUNTS * OPENING_BALANCE },
-])
-for (const caller of callers) {
-  caller.checkStored(await admin('select serial from transfer where caller = $1', [caller.id]))
-}
-
-const total = (name) => callers.reduce((sum, caller) => sum + caller.counts[name], 0)
-console.log(`seed ${seed}, ${seconds} s, faults ${JSON.stringify(faults)}`)
-console.log(`${total('commits')} commits, ${total('reads')} reads, ${total('failures')} failed calls`)
-assert.ok(total('commits') > 0 && total('reads') > 0 && total('failures') > 0)
-// A short run is still compiling code, so only a long one can show a level heap.
-if (seconds >= 60) assert.ok(heap.at(-1) - heap[2] < MOST_HEAP_GROWTH_MB, 'the heap stays level')
-proxy.close()
-await server.remove()
-console.log('soak passed')
