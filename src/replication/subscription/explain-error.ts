@@ -7,7 +7,10 @@ const passingCodes = new Set([
   'CONNECTION_LOST',
   'CONNECTION_ENDED',
   'SLOT_ON_STANDBY',
-  'PASSWORD_FUNCTION_FAILED', // it worked for the first connection
+  // These three worked for the first connection.
+  'PASSWORD_FUNCTION_FAILED',
+  'OAUTH_TOKEN_FAILED',
+  'GSS_FAILED',
   '08000', // connection_exception
   '08003', // connection_does_not_exist
   '08006', // connection_failure

@@ -4,7 +4,7 @@ import { isOurs } from '../../failures.js'
 import { clearTimeout, now, setTimeout, sleep } from '../../timers.js'
 import type { ChangeEvent } from './change-events.js'
 import type { EventSource } from './event-source.js'
-import { explainError, mayPass } from './explain-error.js'
+import { explainError, mayPass, slotOnStandby } from './explain-error.js'
 import { type Backend, ReplicationSession } from './replication-session.js'
 import type { Slot } from './slot.js'
 import type { SubscriptionConfig } from './subscribe-options.js'
@@ -47,6 +47,8 @@ export class Reconnector {
     while (!this.#source) {
       await this.#open(signal).catch((error) => {
         if (!this.#needsPrimary) throw explainError(error, this.#config)
+        // The second attempt is the first to look past the standby.
+        if (this.#attempt > 0) this.#config.warn(slotOnStandby(this.#config).message)
         return this.#backOff(error, signal)
       })
     }

@@ -43,6 +43,7 @@ export class Slot {
 
   /** Call first on each session. Nothing else that a standby says counts, as it may be behind. */
   async checkServer(session: ReplicationSession): Promise<void> {
+    if (this.#config.failover) checkFailoverSupport(session.walsender.majorVersion)
     const standby = await readStandbyState(session)
     if (standby) {
       const leftOnPrimary = standby.slot === 'missing' && this.#lastServer?.standby === false
@@ -62,7 +63,6 @@ export class Slot {
   /** Makes the slot if need be, and starts the events that are due. */
   async open(session: ReplicationSession): Promise<EventSource> {
     const config = this.#config
-    if (config.failover) checkFailoverSupport(session.walsender.majorVersion)
     await checkWalLevel(session)
     await checkPublications(session)
     const position = await this.#find(session)

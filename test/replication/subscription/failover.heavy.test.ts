@@ -136,8 +136,13 @@ test.runIf(majorVersion >= 17)('an abort, or onRetry, ends the wait at a standby
     onRetry: () => controller.abort(),
   })
   await expect(aborted).rejects.toMatchObject({ code: 'ABORTED' })
-  const impatient = open(standby.url, { failover: true, onRetry: ({ error }) => Promise.reject(error) })
-  await expect(impatient).rejects.toMatchObject({ code: 'SLOT_ON_STANDBY' })
+  const warned = warnings()
+  const errors = []
+  const onRetry = ({ error, attempt }) => errors.push(error) && attempt === 3 && Promise.reject(errors[0])
+  await expect(open(standby.url, { failover: true, onRetry })).rejects.toMatchObject({
+    code: 'SLOT_ON_STANDBY',
+  })
+  expect(warned).toEqual([expect.stringContaining('waiting for a primary')])
 })
 
 test.runIf(majorVersion >= 17)(
