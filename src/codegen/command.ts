@@ -52,7 +52,7 @@ async function watch(options: GenOptions, server: TargetServer, terminal: Termin
     await sleep(WATCH_INTERVAL_MS, undefined, { signal: terminal.signal })
   ) {
     // Taken before the run, so that a file saved during it causes another.
-    const current = fingerprint([...options.schema, ...options.inputs])
+    const current = fingerprint([...options.schema.flat(), ...options.inputs])
     if (current === last) continue
     last = current
     await runOnce(options, server, terminal)

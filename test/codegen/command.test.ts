@@ -7,7 +7,10 @@ import { freePort } from '../../src/codegen/scratch-server.js'
 import { testDatabase } from '../support/database.js'
 import { node, project, repository } from './project.js'
 
-const { url, name, admin } = await testDatabase()
+const { url: sharedUrl, name, admin } = await testDatabase()
+// A role of this file's own tells its scratch databases from those of other files.
+await admin(`create role ${name} superuser login password 'pw'`)
+const url = sharedUrl.replace(/\/\/.*@/, `//${name}:pw@`)
 await admin('create table book (id serial primary key); insert into book default values')
 afterEach(() => vi.unstubAllEnvs())
 
@@ -15,7 +18,8 @@ const bin = join(repository, 'dist/src/codegen/bin.js')
 const example = join(repository, 'examples/codegen')
 const query = '-- name: books :many\nselect * from book'
 const until = (check) => vi.waitFor(check, { timeout: 20_000, interval: 20 })
-const scratchDatabases = () => admin("select datname from pg_database where datname like 'pgloom_gen_%'")
+const scratchDatabases = () =>
+  admin("select datname from pg_database where datname like 'pgloom_gen_%' and datdba = $1::regrole", [name])
 
 test('generating runs nothing', async () => {
   await admin(`create function loud() returns int immutable language plpgsql as $$ begin raise 'ran'; end $$`)
@@ -147,6 +151,8 @@ test.each([
   [[], 2, 'no SQL files'],
   [['--check', '--watch', '~'], 2, 'cannot be combined'],
   [['--types', 'int8=huge', '~'], 2, "types.int8 must be one of 'string'"],
+  [['--index', 'all.js', '~'], 2, 'the path of a .ts file'],
+  [['--types', 'columns=text', '~'], 2, 'leaves nothing to type'],
   [['--types', '{', '~'], 2, 'not valid JSON'],
   [['--override', 'uuid', '~'], 2, 'takes pairs'],
   [['postgres://me:hunter2@127.0.0.1/x'], 2, 'a URL goes after --url'],
@@ -162,7 +168,16 @@ test('--help and the manual both have every option', async () => {
   const { code, out } = await project({}).gen('--help')
   const manual = readFileSync(join(repository, 'docs/codegen.md'), 'utf8')
   expect(code).toBe(0)
-  for (const option of ['--url', '--schema', '--check', '--watch', '--zod', '--types', '--override']) {
+  for (const option of [
+    '--url',
+    '--schema',
+    '--index',
+    '--check',
+    '--watch',
+    '--zod',
+    '--types',
+    '--override',
+  ]) {
     expect([out.includes(`\n  ${option} `), manual.includes(`| \`${option}`)], option).toEqual([true, true])
   }
 })

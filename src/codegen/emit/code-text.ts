@@ -35,3 +35,11 @@ export function docComment(text: readonly string[]): string[] {
   if (!joined.includes('\n')) return [`/** ${joined} */`]
   return ['/**', ...joined.split('\n').map((line) => ` * ${line}`.trimEnd()), ' */']
 }
+
+export function indent(lines: readonly string[]): string[] {
+  return lines.map((line) => `  ${line}`)
+}
+
+export function block(opening: string, lines: readonly string[], closing: string): string[] {
+  return [opening, ...indent(lines), closing]
+}

@@ -1,55 +1,38 @@
 import { dirname, relative, resolve, sep } from 'node:path'
 import type { FieldShape, ValueShape } from '../../types/codecs/value-shape.js'
 import type { Override } from '../inference/overrides.js'
-import type { TypedValue } from '../inference/type-query.js'
+import type { ShapedValue } from '../inference/shape-finder.js'
+import type { TypedColumn } from '../inference/typed-query.js'
 import { propertyKey, propertyName, stringLiteral } from './code-text.js'
+import type { SharedDeclarations } from './shared-declarations.js'
 
-/** Declarations that types and schemas refer to. */
-const SHARED = {
-  ArrayOf: 'type ArrayOf<Element> = readonly (Element | null | ArrayOf<Element>)[]',
-  Json: 'type Json = string | number | boolean | null | Json[] | { [key: string]: Json }',
-  $json: `const $json: z.ZodType<Json> = z.lazy(() =>
-  z.union([z.string(), $float, z.boolean(), z.null(), z.array($json), z.record(z.string(), $json)]),
-)`,
-  $float: "const $float = z.custom<number>((value) => typeof value === 'number', 'expected a number')",
-  $infinite: `const $infinite = z.custom<number>((value) => value === Infinity || value === -Infinity)`,
-  // A name of its own, or declarations would have to name a package that the user may be unable to reach.
-  $interval: `interface Interval extends pgloom.Interval {}
-const $interval = z.custom<Interval>(
-  (value) => typeof value === 'object' && value !== null && 'toISO' in value,
-  'expected an interval',
-)`,
-  $buffer: "const $buffer = z.custom<Buffer>((value) => Buffer.isBuffer(value), 'expected a Buffer')",
-}
-
-type Custom = TypedValue['custom']
+type Custom = ShapedValue['custom']
 
 /** Writes shapes as TypeScript types and zod schemas, for one generated file. */
 export class ShapeText {
   readonly #outputPath: string
-  readonly #used = new Set<keyof typeof SHARED>()
+  readonly #shared: SharedDeclarations
 
-  constructor(outputPath: string) {
+  constructor(outputPath: string, shared: SharedDeclarations) {
     this.#outputPath = outputPath
+    this.#shared = shared
   }
 
-  /** The declarations that the texts given so far need. */
-  get declarations(): string[] {
-    return Object.entries(SHARED).flatMap(([name, code]) =>
-      this.#used.has(name as keyof typeof SHARED) ? [code] : [],
+  columnType(column: TypedColumn): string {
+    const types = shapesOf(column).map((shape) => this.#type(shape, column.custom, false))
+    return orNull(types.join(' | '), column.nullable)
+  }
+
+  argumentType({ shape, custom }: ShapedValue): string {
+    return this.#type(shape, custom, true)
+  }
+
+  columnSchema(column: TypedColumn): string {
+    const schemas = shapesOf(column).map((shape) => this.#schema(shape, column.custom))
+    return (
+      (schemas.length > 1 ? `z.union([${schemas.join(', ')}])` : schemas[0]) +
+      (column.nullable ? '.nullable()' : '')
     )
-  }
-
-  columnType({ shape, custom, nullable }: TypedValue): string {
-    return orNull(this.#type(shape, custom, false), nullable)
-  }
-
-  argumentType({ shape, custom, nullable }: TypedValue): string {
-    return orNull(this.#type(shape, custom, true), nullable)
-  }
-
-  columnSchema({ shape, custom, nullable }: TypedValue): string {
-    return this.#schema(shape, custom) + (nullable ? '.nullable()' : '')
   }
 
   #type(shape: ValueShape, custom: Custom, isArgument: boolean): string {
@@ -70,11 +53,12 @@ export class ShapeText {
         return `pgloom.Interval | number${orText}`
       case 'json':
         // A string would be taken as JSON text, and null as NULL: both must go through json().
-        return isArgument ? 'object | number | boolean' : this.#use('Json')
+        return isArgument ? 'object | number | boolean' : this.#shared.use('Json')
       case 'enum':
         return shape.labels.map(stringLiteral).join(' | ') || 'never'
       case 'array':
-        if (isArgument) return `${this.#use('ArrayOf')}<${inner(shape.element)}>`
+        if (shape.dense) return isArgument ? 'readonly number[] | Float32Array | string' : 'number[]'
+        if (isArgument) return `${this.#shared.use('ArrayOf')}<${inner(shape.element)}>`
         return list(orNull(inner(shape.element), true))
       case 'object': {
         const field = ({ name, shape, nullable }: FieldShape) =>
@@ -101,21 +85,21 @@ export class ShapeText {
         return `z.${shape.kind}()`
       case 'number':
         // zod's own number refuses NaN and the infinities.
-        return shape.integer ? 'z.number().int()' : this.#use('$float')
+        return shape.integer ? 'z.number().int()' : this.#shared.use('$float')
       case 'buffer':
-        return this.#use('$buffer')
+        return this.#shared.use('$buffer')
       case 'date':
-        return `z.union([z.date(), ${this.#use('$infinite')}])`
+        return `z.union([z.date(), ${this.#shared.use('$infinite')}])`
       case 'interval':
-        return `z.union([${this.#use('$interval')}, ${this.#use('$infinite')}])`
+        return `z.union([${this.#shared.use('$interval')}, ${this.#shared.use('$infinite')}])`
       case 'json':
-        return this.#use('$json', '$float', 'Json')
+        return this.#shared.use('$json', '$float', 'Json')
       case 'enum':
         return shape.labels.length > 0
           ? `z.enum([${shape.labels.map(stringLiteral).join(', ')}])`
           : 'z.never()'
       case 'array':
-        return `z.array(${inner(shape.element)}.nullable())`
+        return `z.array(${inner(shape.element)}${shape.dense ? '' : '.nullable()'})`
       case 'object': {
         const field = ({ name, shape, nullable }: FieldShape) =>
           `${propertyKey(name)}: ${inner(shape)}${nullable ? '.nullable()' : ''}`
@@ -139,11 +123,14 @@ export class ShapeText {
     const path = relative(dirname(this.#outputPath), resolve(module)).replaceAll(sep, '/')
     return `import(${stringLiteral(path.startsWith('../') ? path : `./${path}`)}).${type}`
   }
+}
 
-  #use(name: keyof typeof SHARED, ...needed: (keyof typeof SHARED)[]): string {
-    for (const each of [name, ...needed]) this.#used.add(each)
-    return name
-  }
+/** A column's shape for each number of dimensions that it can have. */
+function shapesOf({ shape, dimensions }: TypedColumn): ValueShape[] {
+  if (shape.kind !== 'array' || shape.dense || dimensions.length === 0) return [shape]
+  const nested = (count: number): ValueShape =>
+    count > 1 ? { kind: 'array', element: nested(count - 1) } : shape
+  return dimensions.map(nested)
 }
 
 function orNull(type: string, nullable: boolean): string {

@@ -1,5 +1,5 @@
 import { readdirSync, statSync } from 'node:fs'
-import { join, resolve } from 'node:path'
+import { join } from 'node:path'
 import { Diagnostic } from './diagnostic.js'
 
 /**
@@ -16,14 +16,12 @@ export function expandInput(input: string): string[] {
     ? matches(input, ['**', '*.sql'])
     : matches(wild === 0 ? '.' : `${parts.slice(0, wild).join('/')}/`, parts.slice(wild))
   if (files.length === 0) throw new Diagnostic(`no SQL file matches ${input}`)
-  const sortKey = (path: string) => path.replace(/\d+/g, (digits) => digits.padStart(24, '0'))
-  return files.sort((a, b) => (sortKey(a) < sortKey(b) ? -1 : 1))
+  return files.sort((a, b) => (numbersByValue(a) < numbersByValue(b) ? -1 : 1))
 }
 
-/** Each file once, however it was spelt, and none of `excluded`. */
-export function distinctFiles(paths: readonly string[], excluded: readonly string[] = []): string[] {
-  const seen = new Set(excluded.map((path) => resolve(path)))
-  return paths.filter((path) => !seen.has(resolve(path)) && seen.add(resolve(path)))
+/** A key that sorts as the text does, but with its numbers by value. */
+export function numbersByValue(text: string): string {
+  return text.replace(/\d+/g, (digits) => digits.padStart(24, '0'))
 }
 
 /** A text that changes when any of the inputs' files is added, removed or saved. */

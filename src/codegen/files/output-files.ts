@@ -1,4 +1,5 @@
-import { readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { mkdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { dirname } from 'node:path'
 import { Diagnostic } from './diagnostic.js'
 
 export interface OutputFile {
@@ -21,6 +22,7 @@ export function writeAll(files: readonly OutputFile[]): void {
   try {
     for (const { path, text } of files) {
       if (statSync(path, { throwIfNoEntry: false })?.isDirectory()) throw new Error(`${path} is a folder`)
+      mkdirSync(dirname(path), { recursive: true })
       writeFileSync(temporary(path), text)
     }
     for (const { path } of files) renameSync(temporary(path), path)

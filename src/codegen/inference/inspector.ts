@@ -1,7 +1,9 @@
 import type { ClientOptions } from '../../client/client-options.js'
 import type { Connection, Description } from '../../client/queryable.js'
 import type { Notice } from '../../errors.js'
-import { parseNodeList, type TreeNode } from './node-tree.js'
+import { ArrayFacts } from './array-facts.js'
+import { DimensionFinder } from './dimensions.js'
+import { parseNodeList, relationsIn } from './node-tree.js'
 import { NullFacts } from './null-facts.js'
 import { NullabilityProver } from './nullability.js'
 import { QueryLevel } from './query-level.js'
@@ -9,8 +11,8 @@ import { QueryLevel } from './query-level.js'
 export interface Inspection extends Description {
   /** For each field, whether it is proven never to be null. */
   readonly nonNull: readonly boolean[]
-  /** For each field, the dimensions that an ARRAY constructor gives it, or else 0. */
-  readonly dimensions: readonly number[]
+  /** For each field, each number of dimensions that it can have if it is an array, where that is known. */
+  readonly dimensions: readonly (readonly number[])[]
 }
 
 // The server prints its tree of a statement at Parse, so nothing is planned, let alone run.
@@ -21,6 +23,7 @@ const PRINT_TREES = `set local client_min_messages = log; set local debug_pretty
 export class Inspector {
   readonly connection: Connection
   readonly #facts: NullFacts
+  readonly #arrays: ArrayFacts
   readonly #trees: string[]
 
   static async open(connect: (options: ClientOptions) => Promise<Connection>): Promise<Inspector> {
@@ -31,14 +34,20 @@ export class Inspector {
     }
     const connection = await connect({ onNotice, statements: 'unnamed' })
     try {
-      return new Inspector(connection, await NullFacts.load(connection), trees)
+      return new Inspector(
+        connection,
+        await NullFacts.load(connection),
+        await ArrayFacts.load(connection),
+        trees,
+      )
     } catch (error) {
       await connection.end()
       throw error
     }
   }
 
-  private constructor(connection: Connection, facts: NullFacts, trees: string[]) {
+  private constructor(connection: Connection, facts: NullFacts, arrays: ArrayFacts, trees: string[]) {
+    this.#arrays = arrays
     this.connection = connection
     this.#facts = facts
     this.#trees = trees
@@ -57,11 +66,12 @@ export class Inspector {
     )
     const level = resultLevel(printed, description)
     if (!level) return { ...description, nonNull: [], dimensions: [] }
-    await this.#facts.loadTables(Array.from(printed.matchAll(/:relid\s(\d+)/g), (match) => Number(match[1])))
+    await this.#facts.loadTables(relationsIn(printed))
+    await this.#arrays.loadRelations(relationsIn(printed))
     return {
       ...description,
       nonNull: new NullabilityProver(this.#facts, nullableParameters).columns(level),
-      dimensions: level.targets.map((target) => constructedDimensions(target?.node('expr'))),
+      dimensions: new DimensionFinder(this.#arrays).columns(level),
     }
   }
 }
@@ -71,9 +81,4 @@ function resultLevel(printed: string, { fields }: Description): QueryLevel | und
   const query = parseNodeList(printed).find((node) => node?.has('canSetTag'))
   const level = query && new QueryLevel(query, undefined)
   return level?.targets.length === fields.length ? level : undefined
-}
-
-function constructedDimensions(node: TreeNode | undefined): number {
-  if (node?.type !== 'ARRAY') return 0
-  return node.has('multidims') ? 1 + Math.max(1, constructedDimensions(node.list('elements')[0])) : 1
 }

@@ -6,9 +6,12 @@ type Value = TreeNode | Value[] | string | null
 export class TreeNode {
   /** Without a closing `EXPR`, which some types have only in some versions. */
   readonly type: string
+  /** For a constant that is not null, its bytes in the server's memory. */
+  readonly bytes: readonly number[] | undefined
   readonly #fields: ReadonlyMap<string, Value>
 
-  constructor(type: string, fields: ReadonlyMap<string, Value>) {
+  constructor(type: string, fields: ReadonlyMap<string, Value>, bytes?: readonly number[]) {
+    this.bytes = bytes
     this.type = type.replace(/EXPR$/, '')
     this.#fields = fields
   }
@@ -55,6 +58,11 @@ function toNodes(value: Value | undefined): (TreeNode | undefined)[] {
   return Array.isArray(value) ? value.map((item) => (item instanceof TreeNode ? item : undefined)) : []
 }
 
+/** The OIDs of the tables and views that a printed tree reads. */
+export function relationsIn(printed: string): number[] {
+  return Array.from(printed.matchAll(/:relid\s(\d+)/g), (match) => Number(match[1]))
+}
+
 /** The nodes of a printed list. Text that is not well-formed gives none. */
 export function parseNodeList(printed: string): (TreeNode | undefined)[] {
   // The server wraps long lines by turning a space into a newline, even an escaped one.
@@ -80,12 +88,14 @@ export function parseNodeList(printed: string): (TreeNode | undefined)[] {
   function readNode(): TreeNode {
     const type = next()
     const fields = new Map<string, Value>()
+    let bytes: number[] | undefined
     for (let token = next(); token !== '}'; token = next()) {
       if ('(){'.includes(token)) throw new SyntaxError('a value has no field')
-      // Other words are the bytes of a constant.
       if (token.startsWith(':')) fields.set(token.slice(1), readValue())
+      else if (token === '[') bytes = []
+      else if (token !== ']') bytes?.push(Number(token) & 0xff)
     }
-    return new TreeNode(type, fields)
+    return new TreeNode(type, fields, bytes)
   }
 
   try {

@@ -1,14 +1,17 @@
+import { constantArray, constantText, SubLink, typeOf } from './expression-values.js'
+import { filteredColumns } from './filtered-columns.js'
 import type { TreeNode } from './node-tree.js'
 import type { NullFacts } from './null-facts.js'
-import { Command, QueryLevel } from './query-level.js'
+import { Command, Entry, QueryLevel, SetOperation } from './query-level.js'
 
-const Entry = { relation: 0, subquery: 1, join: 2, function: 3, values: 5, cte: 6, group: 9 } as const
-const SetOperation = { union: 1, intersect: 2, except: 3 } as const
-const SubLink = { exists: 0, scalar: 4, array: 6 } as const
 const Returning = { old: 1, new: 2 } as const
-const EXTERNAL_PARAMETER = 0
+const Parameter = { external: 0, subLink: 2 } as const
 /** SQL's value functions up to this one give the date or time. */
 const LOCALTIMESTAMP_WITH_PRECISION = 8
+/** date, timestamp, timestamptz and interval. */
+const TYPES_WITH_INFINITY = [1082, 1114, 1184, 1186]
+/** The fields that `extract` gives as Infinity, and not as null, for an infinite value. */
+const UNBOUNDED_FIELDS = ['epoch', 'year', 'decade', 'century', 'millennium']
 
 /**
  * Proves columns non-null from the server's rewritten tree of a statement, in which views and rules are
@@ -17,6 +20,7 @@ const LOCALTIMESTAMP_WITH_PRECISION = 8
 export class NullabilityProver {
   readonly #facts: NullFacts
   readonly #nullableParameters: ReadonlySet<number>
+  readonly #filtered = new Map<TreeNode, readonly string[]>()
 
   constructor(facts: NullFacts, nullableParameters: ReadonlySet<number>) {
     this.#facts = facts
@@ -46,16 +50,19 @@ export class NullabilityProver {
     return operation === SetOperation.except ? left : left && right
   }
 
-  #expression(node: TreeNode | undefined, level: QueryLevel): boolean {
-    const proven = (part: TreeNode | undefined) => this.#expression(part, level)
+  /** In the test of `x IN (SELECT …)`, `compared` has what is proven of the subquery's columns. */
+  #expression(node: TreeNode | undefined, level: QueryLevel, compared: readonly boolean[] = []): boolean {
+    const proven = (part: TreeNode | undefined) => this.#expression(part, level, compared)
     switch (node?.type) {
       case 'VAR':
         return this.#variable(node, level)
       case 'CONST':
         return node.text('constisnull') === 'false'
       case 'PARAM':
+        if (node.number('paramkind') === Parameter.subLink)
+          return compared[node.number('paramid') - 1] === true
         return (
-          node.number('paramkind') === EXTERNAL_PARAMETER &&
+          node.number('paramkind') === Parameter.external &&
           !this.#nullableParameters.has(node.number('paramid'))
         )
       case 'NULLTEST':
@@ -84,11 +91,12 @@ export class NullabilityProver {
       case 'SQLVALUEFUNCTION':
         return node.number('op') <= LOCALTIMESTAMP_WITH_PRECISION
       case 'OP':
-      case 'FUNC': {
-        const rule = this.#facts.ruleOf(node.number(node.type === 'OP' ? 'opfuncid' : 'funcid'))
-        // `concat(variadic null)` is null.
-        if (rule === 'always') return !node.has('funcvariadic')
-        return rule === 'with-arguments' && node.list('args').every(proven)
+      case 'FUNC':
+        return this.#call(node, node.list('args').map(proven))
+      case 'SCALARARRAYOP': {
+        const [value, array] = node.list('args')
+        const rule = this.#facts.ruleOf(node.number('opfuncid'))
+        return rule === 'with-arguments' && proven(value) && this.#elements(array, level)
       }
       case 'WINDOWFUNC':
         return this.#facts.ruleOf(node.number('winfnoid')) === 'always'
@@ -96,6 +104,60 @@ export class NullabilityProver {
         return this.#aggregate(node, level)
       case 'SUBLINK':
         return this.#subLink(node, level)
+      default:
+        return false
+    }
+  }
+
+  #call(node: TreeNode, proven: readonly boolean[]): boolean {
+    const args = node.list('args')
+    const hasArguments = proven.every(Boolean)
+    switch (this.#facts.ruleOf(node.number(node.type === 'OP' ? 'opfuncid' : 'funcid'))) {
+      case 'always':
+        // `concat(variadic null)` is null.
+        return !node.has('funcvariadic')
+      case 'with-arguments':
+        return hasArguments
+      case 'with-an-argument':
+        return proven.some(Boolean)
+      case 'formats-a-time':
+        return hasArguments && this.#isFinite(args[0]) && !!constantText(args[1])
+      case 'extracts-a-field': {
+        const field = constantText(args[0])?.toLowerCase() ?? ''
+        return hasArguments && (UNBOUNDED_FIELDS.includes(field) || this.#isFinite(args[1]))
+      }
+      default:
+        return false
+    }
+  }
+
+  /** No column is: nothing in its type keeps infinity out. */
+  #isFinite(node: TreeNode | undefined): boolean {
+    const type = typeOf(node)
+    if (!node || Number.isNaN(type)) return false
+    if (node.type === 'SQLVALUEFUNCTION' || !TYPES_WITH_INFINITY.includes(type)) return true
+    return (
+      this.#facts.staysFinite(node.number('funcid')) && node.list('args').every((arg) => this.#isFinite(arg))
+    )
+  }
+
+  /** Whether neither an array nor any element of it is null. An array argument may hold nulls. */
+  #elements(node: TreeNode | undefined, level: QueryLevel): boolean {
+    switch (node?.type) {
+      case 'CONST':
+        return constantArray(node)?.hasNulls === false
+      case 'ARRAY':
+        return node
+          .list('elements')
+          .every((part) =>
+            node.has('multidims') ? this.#elements(part, level) : this.#expression(part, level),
+          )
+      case 'ARRAYCOERCE': {
+        const cast = node.node('elemexpr')
+        const keepsValues =
+          cast?.type === 'RELABELTYPE' || this.#facts.ruleOf(cast?.number('funcid') ?? 0) === 'with-arguments'
+        return keepsValues && this.#elements(node.node('arg'), level)
+      }
       default:
         return false
     }
@@ -113,19 +175,37 @@ export class NullabilityProver {
     const kind = node.number('subLinkType')
     if (kind === SubLink.exists || kind === SubLink.array) return true
     const query = node.node('subselect')
-    if (kind !== SubLink.scalar || !query) return false
+    if (!query) return false
     const inner = new QueryLevel(query, level)
-    return inner.givesExactlyOneRow && this.columns(inner)[0] === true
+    if (kind === SubLink.any || kind === SubLink.all) {
+      return this.#expression(node.node('testexpr'), level, this.columns(inner))
+    }
+    return kind === SubLink.scalar && inner.givesExactlyOneRow && this.columns(inner)[0] === true
   }
 
   #variable(node: TreeNode, from: QueryLevel): boolean {
     const level = from.up(node.number('varlevelsup'))
-    if (!level || level.query.has('groupingSets')) return false
+    // Grouping sets null an outer query's column too, when they group by it.
+    if (!level || from.hasGroupingSetsWithin(node.number('varlevelsup'))) return false
     const entry = node.number('varno')
     const column = node.number('varattno')
-    if (level.filtersNulls(entry, column)) return true
-    if (level.isNullExtended(entry) || !rowExists(node, level.query.number('commandType'))) return false
+    const filtered = this.#filteredColumns(level).filter((each) => each.startsWith(`${entry} `))
+    if (filtered.includes(`${entry} ${column}`)) return true
+    // A row of which one column has a value is not an outer join's row of nulls.
+    const mayBeAbsent = level.isNullExtended(entry) && filtered.length === 0
+    if (mayBeAbsent || !rowExists(node, level.query.number('commandType'))) return false
     return this.#entryColumn(entry, column, level)
+  }
+
+  #filteredColumns({ query, conditions }: QueryLevel): readonly string[] {
+    if (!this.#filtered.has(query)) {
+      const isStrict = (oid: number) => this.#facts.isStrict(oid)
+      this.#filtered.set(
+        query,
+        conditions.flatMap((each) => filteredColumns(each, isStrict)),
+      )
+    }
+    return this.#filtered.get(query)!
   }
 
   #entryColumn(index: number, column: number, level: QueryLevel): boolean {
@@ -143,12 +223,8 @@ export class NullabilityProver {
       case Entry.subquery:
         return this.#nestedColumns(entry.node('subquery'), level)[column - 1] === true
       case Entry.cte: {
-        const owner = level.up(entry.number('ctelevelsup'))
-        const named = owner?.query
-          .list('cteList')
-          .filter((cte) => cte?.text('ctename') === entry.text('ctename'))
-        if (!owner || named?.length !== 1) return false
-        return this.#nestedColumns(named[0]?.node('ctequery'), owner)[column - 1] === true
+        const cte = level.cteOf(entry)
+        return !!cte && this.#nestedColumns(cte.query, cte.owner)[column - 1] === true
       }
       case Entry.join:
         return this.#expression(entry.list('joinaliasvars')[column - 1], level)

@@ -20,8 +20,7 @@ export interface ShapedValue {
   readonly standardTypes: readonly string[]
 }
 
-const ORIGIN_SQL =
-  'select atttypid, attndims from pg_catalog.pg_attribute where attrelid = $1 and attnum = $2'
+const ORIGIN_SQL = 'select atttypid from pg_catalog.pg_attribute where attrelid = $1 and attnum = $2'
 
 /** Gives the shapes of columns and arguments, from the codecs that will convert them. */
 export class ShapeFinder {
@@ -42,25 +41,13 @@ export class ShapeFinder {
     return this.#shape(oid, this.#arguments)
   }
 
-  async column(
-    { tableID, columnID, dataTypeID }: Field,
-    constructedDimensions: number,
-  ): Promise<ShapedValue> {
-    // The server describes a domain as its base type, and an array without its declared dimensions.
+  async column({ tableID, columnID, dataTypeID }: Field): Promise<ShapedValue> {
+    // The server describes a domain as its base type.
     const origin = tableID ? await this.#db.queryMaybeOne(ORIGIN_SQL, [tableID, columnID]) : undefined
     const value = await this.#shape(origin?.atttypid || dataTypeID, this.#rows)
     const override = this.#overrides.columns.get(`${tableID} ${columnID}`)
-    if (override)
-      return { ...value, shape: { kind: 'custom', typeName: '' }, custom: new Map([['', override]]) }
-    let { shape } = value
-    for (
-      let more = (origin?.attndims ?? constructedDimensions) - 1;
-      more > 0 && shape.kind === 'array';
-      more--
-    ) {
-      shape = { kind: 'array', element: shape }
-    }
-    return { ...value, shape }
+    if (!override) return value
+    return { ...value, shape: { kind: 'custom', typeName: '' }, custom: new Map([['', override]]) }
   }
 
   async #shape(oid: number, { types, custom }: Side): Promise<ShapedValue> {

@@ -1,29 +1,16 @@
 import { DatabaseError } from '../../errors.js'
-import { nameOf, tokenize } from '../../sql/lexer.js'
-import { Diagnostic, errorIndex } from '../files/diagnostic.js'
+import { Diagnostic } from '../files/diagnostic.js'
 import type { Query } from '../queries/query-file.js'
+import { findKind, givesRows, type Kind } from '../queries/query-kinds.js'
+import type { Statement } from '../queries/query-text.js'
+import { EmbeddedTables, markedColumns } from './embedded-tables.js'
 import type { Inspection, Inspector } from './inspector.js'
-import type { ShapedValue, ShapeFinder } from './shape-finder.js'
-
-export interface TypedValue extends ShapedValue {
-  readonly name: string
-  readonly nullable: boolean
-}
-
-export interface TypedColumn extends TypedValue {
-  /** As the server sends it, with any `!` or `?`. */
-  readonly serverName: string
-}
-
-export interface TypedQuery extends Query {
-  readonly parameters: readonly TypedValue[]
-  /** Empty for `:exec`. */
-  readonly columns: readonly TypedColumn[]
-}
+import { explain, writtenAs } from './server-errors.js'
+import type { ShapeFinder } from './shape-finder.js'
+import { findSpreadColumns, spreadSql } from './spread-rows.js'
+import type { RowField, TypedColumn, TypedParameter, TypedQuery } from './typed-query.js'
 
 const UNNAMED_COLUMN = '?column?'
-const INDETERMINATE_DATATYPE = '42P18'
-const AMBIGUOUS_PARAMETER = '42P08'
 
 /** Gives a query its types, or throws the Diagnostic that says why it has none. */
 export async function typeQuery(
@@ -31,99 +18,155 @@ export async function typeQuery(
   inspector: Inspector,
   shapes: ShapeFinder,
 ): Promise<TypedQuery> {
-  const numberOf = (name: string) =>
-    query.names.length > 0 ? query.names.indexOf(name) + 1 : Number(/^\$(\d+)$/.exec(name)?.[1] ?? 0)
-  const nullable = new Set(Array.from(query.nullable.keys(), numberOf))
-  const inspection = await inspector.inspect(query.sql, nullable).catch((error) => {
-    throw error instanceof DatabaseError && error.severity === 'ERROR' ? explain(error, query) : error
+  const { name, comment, copy, text } = query
+  const nullable = nullableParameters(query)
+  const inspect = (statement: Statement) =>
+    inspector.inspect(statement.sql, nullable).catch((error) => {
+      throw error instanceof DatabaseError && error.severity === 'ERROR'
+        ? explain(error, query, statement)
+        : error
+    })
+
+  // Spread rows and embedded tables are written from what the server says of a simpler statement.
+  const draft = text.render((reference) =>
+    reference.form === 'embed' ? markedColumns(reference) : undefined,
+  )
+  const drafted = await inspect(draft)
+  const types = drafted.parameters.map(({ dataTypeID }) => dataTypeID)
+  checkArguments(query, drafted)
+  const spread = await findSpreadColumns(inspector.connection, text, types)
+  const embedded = new EmbeddedTables(
+    text.references,
+    drafted.fields.map((field) => field.name),
+  )
+  const statement = text.render((reference) => {
+    if (reference.form === 'rows') return spreadSql(reference, text, spread)
+    return reference.form === 'embed' ? embedded.columnList(reference) : undefined
   })
+  const inspection = statement.sql === draft.sql ? drafted : await inspect(statement)
 
-  const parameters: TypedValue[] = []
-  for (const [index, { dataTypeID }] of inspection.parameters.entries()) {
-    const name = query.names[index] ?? `$${index + 1}`
-    parameters.push({ name, nullable: nullable.has(index + 1), ...(await shapes.argument(dataTypeID)) })
-  }
-  const untaken = query.references.find(({ name }) => numberOf(name) > parameters.length)
-  if (untaken) {
-    const message = `PostgreSQL takes no arguments in this kind of statement, so @${untaken.name} cannot be one`
-    throw new Diagnostic(message, { file: query.file, offset: untaken.start })
-  }
-  for (const [name, offset] of query.nullable) {
-    if (parameters[numberOf(name) - 1]) continue
-    const known = parameters.map((parameter) => parameter.name).join(', ') || 'none'
-    throw new Diagnostic(`${query.name} has no argument ${name}; it has: ${known}`, {
-      file: query.file,
-      offset,
-    })
-  }
-  const columns = query.kind === 'exec' ? [] : await typeColumns(query, inspection, shapes)
-  return { ...query, parameters, columns }
-}
-
-async function typeColumns(
-  query: Query,
-  inspection: Inspection,
-  shapes: ShapeFinder,
-): Promise<TypedColumn[]> {
-  const { file } = query
-  if (inspection.fields.length === 0) {
-    throw new Diagnostic(`${query.name} is :${query.kind}, but its statement returns no columns`, {
-      file,
-      offset: query.kindOffset,
-      hint: 'Add a RETURNING clause, or make it :exec.',
-    })
-  }
-  const columns: TypedColumn[] = []
-  for (const [index, field] of inspection.fields.entries()) {
-    const mark = field.name === UNNAMED_COLUMN ? undefined : /.([!?])$/s.exec(field.name)?.[1]
-    const name = mark ? field.name.slice(0, -1) : field.name
-    if (columns.some((column) => column.name === name)) {
-      const mention = [...tokenize(query.sql)].filter((token) => nameOf(token) === field.name)[1]
-      throw new Diagnostic(`duplicate column name ${JSON.stringify(name)} in ${query.name}`, {
-        file,
-        offset: query.sourceOffset(mention?.start ?? 0),
-        hint: 'Give each column a name of its own with AS.',
+  const parameters: TypedParameter[] = []
+  for (const [index, oid] of types.entries()) {
+    const number = index + 1
+    const written = text.parameters.get(number)
+    const { name = `$${number}`, form = 'value', field, presence = 'required' } = written ?? {}
+    const value = await shapes.argument(oid)
+    if (written && form === 'list' && !drafted.parameters[index]!.typeName.startsWith('_')) {
+      throw new Diagnostic(`${writtenAs(query, written)} stands where one value goes`, {
+        file: query.file,
+        offset: written.offset,
+        hint: `Make it the whole list, as in id IN (sqlc.slice('${name}')), or write id = any(@${name}).`,
       })
     }
-    const nullable = mark ? mark === '?' : !inspection.nonNull[index]
-    const value = await shapes.column(field, inspection.dimensions[index] ?? 0)
-    columns.push({ name, serverName: field.name, nullable, ...value })
-  }
-  return columns
-}
-
-/** The server's error in the file's own terms. */
-function explain(error: DatabaseError, query: Query): Diagnostic {
-  const { file } = query
-  const { detail, hint } = error
-  const offset = query.sourceOffset(errorIndex(error, query.sql))
-  const number = /\$(\d+)/.exec(error.message)?.[1]
-  const reference = query.references.find(({ name }) => name === query.names[Number(number) - 1])
-  const argument = reference ? `@${reference.name}` : `$${number}`
-  if (number && (error.code === INDETERMINATE_DATATYPE || error.code === AMBIGUOUS_PARAMETER)) {
-    return new Diagnostic(`the type of ${argument} cannot be inferred`, {
-      file,
-      offset: error.position || !reference ? offset : reference.start,
-      detail: detail ?? error.message,
-      hint: `Add a cast where it is first used, as in ${argument}::text.`,
+    parameters.push({
+      ...{ name, form, field, ...value },
+      presence: presence === 'required' && nullable.has(number) ? 'nullable' : presence,
+      flattened: spread.get(number)?.lengths !== undefined,
     })
   }
-  return new Diagnostic(reference ? error.message.replace(`"$${number}"`, `"${argument}"`) : error.message, {
-    file,
-    offset,
-    detail,
-    hint: hiddenCause(query, offset) ?? hint,
-  })
+
+  const kind = query.kind ?? findKind(inspection.fields.length > 0 ? 'many' : 'exec')!
+  checkKind(query, kind, inspection)
+  const row = givesRows(kind) ? await typeRow(inspection, embedded, shapes) : []
+  return { name, kind, comment, copy, sql: statement.sql, named: text.parameters.size > 0, parameters, row }
 }
 
-/** Causes that the server's message does not show. */
-function hiddenCause(query: Query, offset: number): string | undefined {
-  const operator = query.operators.find(({ start }) => Math.abs(start - offset) <= 2)
-  if (operator) return `If @${operator.name} is an argument, put a space before it.`
-  const words = [...tokenize(query.sql)].filter(({ kind }) => kind === 'word')
-  const invisible = /[\p{Z}\u200B\uFEFF]/u.exec(words.map(({ text }) => text).join(''))?.[0]
-  const code = invisible?.charCodeAt(0).toString(16).toUpperCase().padStart(4, '0')
-  return (
-    code && `The statement has the invisible character U+${code}, which PostgreSQL reads as part of a name.`
+/** 0 for a name that is no argument. */
+function numberOf({ text }: Query, name: string): number {
+  return text.parameters.size > 0 ? text.numberOf(name) : Number(/^\$(\d+)$/.exec(name)?.[1] ?? 0)
+}
+
+function nullableParameters(query: Query): Set<number> {
+  const listed = query.nullable.map(({ names, reading }) => {
+    const numbers = Array.from(names.keys(), (name) => numberOf(query, name))
+    return reading === 'prose' && numbers.includes(0) ? [] : numbers
+  })
+  const marked = [...query.text.parameters].filter(([, { presence }]) => presence !== 'required')
+  return new Set([...listed.flat(), ...marked.map(([number]) => number)])
+}
+
+function checkArguments(query: Query, { parameters, fields }: Inspection): void {
+  const { file, text } = query
+  for (const [number, parameter] of text.parameters) {
+    if (number <= parameters.length) continue
+    const message = `PostgreSQL takes no arguments in this kind of statement, so ${writtenAs(query, parameter)} cannot be one`
+    throw new Diagnostic(message, { file, offset: parameter.offset })
+  }
+  for (const { names, reading } of query.nullable) {
+    for (const [name, offset] of reading === 'prose' ? [] : names) {
+      if (parameters[numberOf(query, name) - 1]) continue
+      if (reading === 'list' && fields.some((field) => withoutMark(field.name) === name.split('.').at(-1)))
+        continue
+      const known = new Set(
+        parameters.map((_, index) => text.parameters.get(index + 1)?.name ?? `$${index + 1}`),
+      )
+      const message = `${query.name} has no argument ${name}; it has: ${[...known].join(', ') || 'none'}`
+      throw new Diagnostic(message, { file, offset })
+    }
+  }
+}
+
+function checkKind(query: Query, kind: Kind, { parameters, fields }: Inspection): void {
+  const fault = (problem: string, hint: string) =>
+    new Diagnostic(`${query.name} is :${kind.name}, but its statement ${problem}`, {
+      file: query.file,
+      offset: query.kindOffset,
+      hint,
+    })
+  if (givesRows(kind) && fields.length === 0) {
+    throw fault(
+      'returns no columns',
+      `Add a RETURNING clause, or make it :${kind.bulk ? 'batchExec' : 'exec'}.`,
+    )
+  }
+  if (kind.unwraps && fields.length > 1) {
+    throw fault(`returns ${fields.length} columns`, `Select one, or make it :${kind.answer}.`)
+  }
+  if (kind.bulk && parameters.length === 0) {
+    throw fault(
+      'has no arguments',
+      `A batch runs it once for each set of them. Make it :${givesRows(kind) ? kind.answer : 'exec'}.`,
+    )
+  }
+}
+
+async function typeRow(
+  inspection: Inspection,
+  { owners }: EmbeddedTables,
+  shapes: ShapeFinder,
+): Promise<RowField[]> {
+  const row: (TypedColumn | { name: string; columns: TypedColumn[] })[] = []
+  for (const [index, field] of inspection.fields.entries()) {
+    const owner = owners[index]
+    const name = withoutMark(field.name)
+    const column: TypedColumn = {
+      ...{ name, serverName: field.name, index, ...(await shapes.column(field)) },
+      nullable: name === field.name ? !inspection.nonNull[index] : field.name.endsWith('?'),
+      dimensions: inspection.dimensions[index] ?? [],
+    }
+    const last = row.at(-1)
+    if (!owner) row.push(column)
+    else if (owner === owners[index - 1] && last && 'columns' in last) last.columns.push(column)
+    else row.push({ name: owner.name, columns: [column] })
+  }
+  return numberRepeats(
+    row.map((field) => ('columns' in field ? { ...field, columns: numberRepeats(field.columns) } : field)),
   )
+}
+
+function withoutMark(name: string): string {
+  return name === UNNAMED_COLUMN ? name : name.replace(/(?<=.)[!?]$/s, '')
+}
+
+/** `id`, `id_2`, `id_3`. A field that has such a name of its own keeps it. */
+function numberRepeats<Field extends { readonly name: string }>(fields: readonly Field[]): Field[] {
+  const taken = new Set(fields.map(({ name }) => name))
+  const seen = new Set<string>()
+  return fields.map((field) => {
+    let { name } = field
+    if (seen.has(name)) for (let number = 2; taken.has(name); number++) name = `${field.name}_${number}`
+    seen.add(name)
+    taken.add(name)
+    return { ...field, name }
+  })
 }

@@ -1,50 +1,67 @@
-import { type Token, tokenize } from '../../sql/lexer.js'
+import type { Token } from '../../sql/lexer.js'
 import { analyze } from '../../sql/statement-traits.js'
 import { splitStatements } from '../../sql/statements.js'
 import { collecting, Diagnostic } from '../files/diagnostic.js'
 import type { SourceFile } from '../files/source-file.js'
-import { declaredNames, nameFault } from './query-names.js'
-import { type QueryText, toQueryText } from './query-text.js'
+import { type Annotation, EXAMPLE, parseAnnotation } from './annotation.js'
+import { type CopyTarget, copyTargetOf } from './copy-target.js'
+import { declaredNames } from './query-names.js'
+import { QueryText } from './query-text.js'
+import { findColonReferences, findReferences } from './references.js'
+import { type Section, splitSections, startsLine } from './sections.js'
 
-const KINDS = ['one', 'maybeOne', 'many', 'exec'] as const
+/** A `-- nullable:` line. */
+export interface NullableLine {
+  /** Each as `name` or `$n`, with its place in the file. */
+  readonly names: ReadonlyMap<string, number>
+  /**
+   * By the annotation, a line always lists arguments. Elsewhere it may be a remark: a bare `list` on a line of
+   * its own is one only if it names columns, and `prose` is one unless it names nothing but arguments.
+   */
+  readonly reading: 'arguments' | 'list' | 'prose'
+}
 
 /** One annotated statement. */
-export interface Query extends QueryText {
+export interface Query extends Pick<Annotation, 'name' | 'kind' | 'kindOffset'> {
   readonly file: SourceFile
-  readonly name: string
-  readonly kind: (typeof KINDS)[number]
-  readonly kindOffset: number
+  /** The annotation's place in the file. */
+  readonly offset: number
+  readonly text: QueryText
   /** The lines of the comments around the annotation. */
   readonly comment: readonly string[]
-  /** The arguments that may be null, as `name` or `$n`, each with its place in the file. */
-  readonly nullable: ReadonlyMap<string, number>
+  readonly nullable: readonly NullableLine[]
+  /** For `:copyFrom`. */
+  readonly copy: CopyTarget | undefined
 }
 
-/** An annotation, the comments just above it, and all that follows up to the next. */
-interface Section {
-  readonly annotation: Token
-  readonly above: Token[]
-  readonly below: Token[]
-}
-
-const STARTS_ANNOTATION = /^--+\s*name\s*:/i
-const ANNOTATION = /^--+\s*name\s*:\s*([^\s:]+)\s*:\s*(\w+)\s*$/di
 const NULLABLE = /^--+\s*nullable\s*:/i
-const EXAMPLE = 'Write a line such as `-- name: booksByAuthor :many` above each query.'
+const SCHEMA_HINT = `${EXAMPLE} If the file has the schema in it too, also pass it to --schema.`
 
-/** The file's sound queries. Each of the others adds to `diagnostics`. */
-export async function parseQueryFile(file: SourceFile, diagnostics: Diagnostic[]): Promise<Query[]> {
-  const { preamble, sections } = splitSections(file)
+/**
+ * The file's sound queries. Each of the others adds to `diagnostics`. In a file that is also a schema, the
+ * statements without a name are the schema's.
+ */
+export async function parseQueryFile(
+  file: SourceFile,
+  isSchema: boolean,
+  diagnostics: Diagnostic[],
+): Promise<Query[]> {
+  const { preamble, sections } = splitSections(file.text, isSchema)
   const stray = preamble.find((token) => token.kind !== 'comment' && token.text !== ';')
-  if (stray) {
+  if (stray && !isSchema) {
     diagnostics.push(
-      new Diagnostic('this statement has no name', { file, offset: stray.start, hint: EXAMPLE }),
+      new Diagnostic('this statement has no name', { file, offset: stray.start, hint: SCHEMA_HINT }),
     )
   }
   const queries: Query[] = []
   const declared = new Map<string, Token>()
-  for (const section of sections) {
-    const query = await collecting(diagnostics, () => parseSection(file, section))
+  for (const [index, section] of sections.entries()) {
+    const before = trailingComments(file, sections[index - 1]?.below ?? preamble)
+    const after = index + 1 < sections.length ? trailingComments(file, section.below) : []
+    const below = section.below.slice(0, section.below.length - after.length)
+    const query = await collecting(diagnostics, () =>
+      parseSection(file, { ...section, below }, before, isSchema),
+    )
     if (!query) continue
     const names = Object.values(declaredNames(query.name))
     const clash = names.find((name) => declared.has(name))
@@ -58,82 +75,76 @@ export async function parseQueryFile(file: SourceFile, diagnostics: Diagnostic[]
   return queries
 }
 
-export function hasAnnotation(file: SourceFile): boolean {
-  return [...tokenize(file.text)].some(({ text }) => ANNOTATION.test(text))
-}
-
-function splitSections({ text }: SourceFile): { preamble: Token[]; sections: Section[] } {
-  const preamble: Token[] = []
-  const sections: Section[] = []
-  let current = preamble
-  let betweenStatements = true
-  for (const token of tokenize(text)) {
-    // Within a query, `-- name: the author's` is only a comment. Between queries it is a mistake to report.
-    if (ANNOTATION.test(token.text) || (betweenStatements && STARTS_ANNOTATION.test(token.text))) {
-      const above = takeCommentsAbove(text, current, token)
-      current = []
-      sections.push({ annotation: token, above, below: current })
-      betweenStatements = false
-    } else {
-      current.push(token)
-      if (token.kind !== 'comment') betweenStatements = token.text === ';'
-    }
+/** The comments at the end of `tokens` that a blank line parts from the last statement. They go with the next. */
+function trailingComments({ text }: SourceFile, tokens: readonly Token[]): Token[] {
+  let first = tokens.findLastIndex(({ kind }) => kind !== 'comment') + 1
+  while (
+    first > 0 &&
+    first < tokens.length &&
+    !/\n\s*\n/.test(text.slice(tokens[first - 1]!.end, tokens[first]!.start))
+  ) {
+    first++
   }
-  return { preamble, sections }
+  return tokens.slice(first)
 }
 
-/** Removes from the end of `tokens` the comments on lines of their own that lead up to the annotation. */
-function takeCommentsAbove(text: string, tokens: Token[], annotation: Token): Token[] {
-  const above: Token[] = []
-  for (let next = annotation; tokens.at(-1)?.kind === 'comment'; above.push(next)) {
-    const { start, end } = tokens.at(-1)!
-    const lineStart = text.lastIndexOf('\n', start) + 1
-    if (text.slice(lineStart, start).trim() !== '' || /\n\s*\n/.test(text.slice(end, next.start))) break
-    next = tokens.pop()!
-  }
-  return above.reverse()
-}
-
-function parseSection(file: SourceFile, { annotation, above, below }: Section): Query {
+function parseSection(
+  file: SourceFile,
+  section: Section,
+  before: readonly Token[],
+  isSchema: boolean,
+): Query {
   const fault = (message: string, offset: number, hint?: string) =>
     new Diagnostic(message, { file, offset, hint })
-  const match = ANNOTATION.exec(annotation.text)
-  if (!match) throw fault('an annotation needs a name and a kind', annotation.start, EXAMPLE)
-  const name = match[1]!
-  const badName = nameFault(name)
-  if (badName) throw fault(badName, annotation.start + match.indices![1]![0])
-  const kindOffset = annotation.start + annotation.text.lastIndexOf(':')
-  const kind = KINDS.find((known) => known.toLowerCase() === match[2]!.toLowerCase())
-  if (!kind) throw fault(`:${match[2]} is not a kind; there are :${KINDS.join(', :')}`, kindOffset)
+  const { above, below } = section
+  const offset = section.annotation.start
+  const { name, kind, kindOffset, expansions, prose } = parseAnnotation(file, section.annotation)
 
   const [statement, another] = splitStatements(below)
-  if (!statement) throw fault(`${name} has no statement`, annotation.start)
-  if (another) throw fault(`${name} has more than one statement`, another[0]!.start, EXAMPLE)
+  if (!statement) throw fault(`${name} has no statement`, offset)
+  if (another && !isSchema) throw fault(`${name} has more than one statement`, another[0]!.start, SCHEMA_HINT)
   // A block comment stays with the statement, since it may be a planner hint.
   const first = below.findIndex((token) => token.text.startsWith('/*') || token === statement[0])
-  const text = toQueryText(file, below[first]!.start, statement.at(-1)!.end)
-  if (analyze(text.sql).copy) {
-    throw fault(
-      'COPY with the client is not a query',
-      statement[0]!.start,
-      'Use copyIn, copyOut or copyFrom.',
-    )
+  const references = expansions
+    ? findColonReferences(file, statement, expansions)
+    : findReferences(file, statement)
+  const text = new QueryText(file, below[first]!.start, statement, references)
+  const { sql } = text.render()
+  if (analyze(sql).copy) {
+    const hint = 'Use copyIn, copyOut or copyFrom, or write an INSERT of the kind :copyFrom.'
+    throw fault('COPY with the client is not a query', statement[0]!.start, hint)
+  }
+  const copy = kind?.bulk === 'copy' ? copyTargetOf(sql) : undefined
+  if (kind?.bulk === 'copy' && !copy) {
+    const hint = 'Write INSERT INTO table (a, b) VALUES (@a, @b) with nothing else, or make it :batchExec.'
+    throw fault('COPY can only put arguments into columns', statement[0]!.start, hint)
   }
 
   const comments = [...above, ...below.slice(0, first).filter((token) => token.kind === 'comment')]
-  const nullable = new Map<string, number>()
-  for (const { text, start } of comments) {
-    const listStart = NULLABLE.exec(text)?.[0].length
-    if (listStart === undefined) continue
-    for (const word of text.slice(listStart).matchAll(/[^\s,@]+/g)) {
-      nullable.set(word[0], start + listStart + word.index)
-    }
-  }
-  const comment = comments.filter(({ text }) => !NULLABLE.test(text)).flatMap(commentLines)
-  return { ...text, file, name, kind, kindOffset, comment, nullable }
+  const elsewhere = [...before, ...below.slice(first)].filter(
+    ({ start }) => !another || start < another[0]!.start,
+  )
+  const isNullable = (token: Token) => NULLABLE.test(token.text)
+  const nullable = [
+    ...comments.filter(isNullable).map((token) => nullableLine(token, 'arguments')),
+    ...elsewhere.filter(isNullable).map((token) => {
+      const isList =
+        startsLine(file.text, token) && /^[^:]*:\s*[^\s,]+(?:\s*,\s*[^\s,]+)*\s*$/.test(token.text)
+      return nullableLine(token, isList ? 'list' : 'prose')
+    }),
+  ]
+  const remarks = comments.filter((token) => !isNullable(token)).map((token) => token.text)
+  const comment = [...remarks, ...(prose ? [prose] : [])].flatMap(commentLines)
+  return { file, offset, text, name, kind, kindOffset, comment, nullable, copy }
 }
 
-function commentLines({ text }: Token): string[] {
+function nullableLine({ text, start }: Token, reading: NullableLine['reading']): NullableLine {
+  const listStart = text.indexOf(':') + 1
+  const words = text.slice(listStart).matchAll(/[^\s,@:]+/g)
+  return { names: new Map(Array.from(words, (word) => [word[0], start + listStart + word.index])), reading }
+}
+
+function commentLines(text: string): string[] {
   if (text.startsWith('--')) return [text.replace(/^--+ ?/, '').trimEnd()]
   const lines = text.slice(2, -2).split('\n')
   return lines.map((line) => line.replace(/^\s*\*? ?/, '').trimEnd())

@@ -17,6 +17,9 @@ await admin(`
   create view view_of_view with (security_barrier) as select * from outer_view;
   create materialized view stored as select * from outer_view;
 
+  create table moment (at timestamptz not null);
+  insert into moment values (now()), ('infinity'), ('-infinity');
+
   create domain required as int not null;
   create table with_domain (d required);
   insert into with_domain values ((select d from with_domain));
@@ -143,6 +146,57 @@ const exact = [
   ['select n from a where n is not null and id > 0', '!'],
   ['select n from a where n is not null or id > 0', '?'],
   ['select b.n from a left join b on b.n is not null and a.id = b.id', '?'],
+  ["select n from a where n = 2 and t like 'y'", '!'],
+  ['select a.n, b.id from a left join b using (id) where a.n::int8 + 1 > 0 and b.t in (a.t, b.t)', '!!'],
+  ['select a.n, b.n from a join b on a.n = b.id', '!?'],
+  ['select a.n from b left join (a join b c on a.n = c.id) on a.id = b.id', '?'],
+  ['select n from a where n = 2 or n in (select id from b) or (n > 9) is true', '!'],
+  ['select n from a where n = 2 or id = 1', '?'],
+  ['select n from a where not (n = 5 and id = 5)', '?'],
+  ["select n from a where n <> all ('{}') and n not in (select 1 where false)", '?'],
+  ['select n from a where coalesce(n, 2) = 2 and n is distinct from 5 and (n = 5) is not true', '?'],
+  ["select n from a where array[2] || n <> '{}' and concat(n) <> 'x'", '?'],
+  [
+    "select id in (1, 2), id in (2, null), n in (1, 2), id not in (id, 3), t::varchar in ('x', 'y') from a",
+    '!??!!',
+  ],
+  [
+    "select id = any (array[1, id]), id = any (array[2, n]), id = any ('{1}'), id = any ('{2,NULL}') from a",
+    '!?!?',
+  ],
+  [
+    "select id = any (null::int[]), id = any (array[[2], [n]]), t::varchar = any (array['x'::varchar]) from a",
+    '??!',
+  ],
+  ['select id in (select id from b), id in (select n from b), n > all (select id from b) from a', '!??'],
+  ['select (id, t) in (select id, t from b), (id, id) in (select id, n from b) from a', '!?'],
+  [
+    'select t || id, id || t, t || n, array[id] || n, null::int[] || array[id], null::int[] || null::int[] from a',
+    '!!?!!?',
+  ],
+  [
+    "select substring(t from 9 for 1), substr(t, 2), substring(t from 'q'), substring(t similar 'q' escape '#') from a",
+    '!!??',
+  ],
+  [
+    "select to_char(id, ''), to_char(1.5, '9'), to_char(now(), 'YYYY'), to_char(now(), ''), to_char(n, '9') from a",
+    '!!!??',
+  ],
+  ["select to_char(current_date, 'YY'), to_char(date_trunc('day', now() at time zone 'UTC'), 'DD')", '!!'],
+  [
+    "select to_char(at, 'YYYY'), to_char(at::date, 'YYYY'), to_char(at at time zone 'UTC', 'YY') from moment",
+    '???',
+  ],
+  [
+    "select at at time zone 'UTC', at::timestamp at time zone interval '1h', at at time zone null::text from moment",
+    '!!?',
+  ],
+  [
+    'select extract(epoch from at), extract(year from at), extract(month from at), extract(month from now()) from moment',
+    '!!?!',
+  ],
+  ['select l.* from a, lateral (select a.id, count(*) from b group by rollup (a.id)) l', '?!'],
+  ['select l.* from a, lateral (select a.id + 1 from b group by cube (a.id + 1, b.t)) l', '?'],
   ['select * from generate_series(1, 2) g, unnest(array[null::int]) with ordinality u', '!?!'],
   ['select generate_series(1, 1), generate_series(1, 1) + generate_series(1, 2)', '??'],
   ['select * from rows from (generate_series(1, 0), unnest(array[null::int]))', '??'],
@@ -212,6 +266,10 @@ test('an argument is non-null unless it is marked nullable', async () => {
   expect(await proven('select $1::int, $2::int, $1 + $2, coalesce($2, $1)', [2])).toBe('!??!')
 })
 
+test('a filter proves its column even with a nullable argument, and an array argument may hold nulls', async () => {
+  expect(await proven('select n, id = any ($2) from a where n = $1', [1])).toBe('!?')
+})
+
 test('a utility statement’s columns are nullable', async () => {
   expect([await proven('show all'), await proven('explain select 1')]).toEqual(['???', '?'])
 })
@@ -271,6 +329,9 @@ test('no column of a random query is proven non-null and then null', async () =>
         'with l as (<l>) select <c> p, <d> q from l left join lateral (select <a> p, q from (<r>) i where i.p = l.p) r on true',
         '(<l>) <setOperation> (<r>)',
         'select <a> p, <b> q from (<l>) l where l.q is not null',
+        'select <a> p, <b> q from (<l>) l where <b> > 0 or <a> in (1, <b>)',
+        'select r.p, r.q from (<l>) l, lateral (select l.p, count(*)::int q from b group by rollup (l.p)) r',
+        'select <c> p, <d> q from (<l>) l <join> join (<r>) r on l.p = r.p where <c> > 0',
         'select <a> p, max(<b>) q from (<l>) l group by 1',
         'select <a> p, count(*)::int q from (<l>) l group by rollup (1)',
         'select <a> p, <b> q from (<l>) l group by cube (l.p, l.q)',

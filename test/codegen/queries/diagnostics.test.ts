@@ -20,9 +20,10 @@ test('all of a run’s errors are shown together, with a caret, and nothing is w
     | \t               ^
   hint: Perhaps you meant to reference the column "book.title".
 
-~/a.sql:4:17: error: :all is not a kind; there are :one, :maybeOne, :many, :exec
+~/a.sql:4:17: error: :all is not a kind
   4 | -- name: second :all
     |                 ^
+  hint: There are :one, :maybeOne, :many, :value, :maybeValue, :values, :exec, :execResult, :execRows, :batchOne, :batchMany, :batchExec, :copyFrom.
 
 ~/b.sql:2:8: error: invalid input syntax for type json
   2 | select '{'::json
@@ -40,15 +41,41 @@ const faults = [
   ['-- name: a :many\nselect', '1:12', /returns no columns/],
   ['-- name: a :one\nselect 1;\n-- name: a :one\nselect 2', '3:1', /duplicate query name.*line 1/],
   ['-- name: a_b :one\nselect 1;\n-- name: aB :one\nselect 2', '3:1', /duplicate query name.*AB/],
-  ['-- name: a :one\nselect a.id, b.id from book a, book b', '2:16', /duplicate column name "id".*AS/s],
-  ['-- name: a :one\nselect id, 1 as "id!" from book', '2:1', /duplicate column name "id"/],
+  ['-- name: a :values\nselect 1, 2', '1:12', /returns 2 columns.*make it :many/s],
+  ['-- name: a :batchexec\ndelete from book', '1:12', /has no arguments.*Make it :exec/s],
+  ['-- name: a :execlastid\nselect 1', '1:12', /RETURNING id.*:value/s],
+  [
+    '-- name: a :copyfrom\ninsert into book (id) values ($1) returning id',
+    '2:1',
+    /COPY can only.*:batchExec/s,
+  ],
+  ['-- name: a :copyfrom\ninsert into book (id, title) values ($1, now())', '2:1', /COPY can only/],
+  ['-- name: a :copyfrom\ninsert into book (nope) values ($1)', '2:19', /column "nope"/],
+  ['-- name: a :one\nselect sqlc.arg(a, b)', '2:8', /sqlc.arg takes one name.*sqlc.arg\('name'\)/s],
+  ['-- name: a :one\nselect sqlc.argh(1)', '2:8', /The macros are sqlc.arg/],
+  ['-- name: a :one\nselect sqlc.arg(a)::int, titel from book', '2:26', /column "titel"/],
+  ['-- name: a :one\nselect sqlc.narg(a) is null', '2:8', /as in sqlc.narg\(a\)::text/],
+  ['-- name: a :one\nselect sqlc.embed(nope) from book', '2:8', /FROM-clause entry for table "nope"/],
+  ['-- name: a :one\nselect 1 in (2, sqlc.slice(a))', '2:17', /where one value goes.*any\(@a\)/s],
+  ['-- name: a :one\nselect id from book where id = :id', '2:32', /Write @id/],
+  ['-- name: a :one\nselect id from book where id = ?', '2:33', /no \? arguments/],
+  ['/* @name a */\nselect id from book where id = @wanted', '2:33', /is written :name/],
+  ['/* @name a\n@param b -> [...] */\nselect :b', '2:1', /expansion of b is not valid.*\(\.\.\.\)/s],
+  ['/* @name a @param b -> (...) */\nselect greatest:b', '2:16', /only after IN.*any\(:b\)/s],
+  ['/* @name a @param b -> ((c)...) */\nvalues :b, (1)', '2:8', /all of a VALUES list.*UNION ALL/s],
+  [
+    '-- name: a :one\nselect id from book\n-- nullable: titel\nwhere title = @title',
+    '3:14',
+    /no argument titel/,
+  ],
+  ['-- nullable: y\n\n-- name: a :one\nselect @x::int', '1:14', /no argument y/],
+  ['create table t ();\n-- name: a :one\nselect 1', '1:1', /also pass it to --schema/],
   [
     '-- name: a :one\nselect @first::int where @second is null',
     '2:26',
     /type of @second cannot be inferred.*@second::/s,
   ],
   ['-- name: a :one\nselect $2::int', '2:1', /type of \$1 cannot be inferred/],
-  ['-- name: a :one\nselect @a::int, $1', '2:17', /cannot be mixed/],
   ['-- name: a :one\nselect id from book where id<@most', '2:31', /If @most is an argument, put a space/],
   ['-- name: a :one\nselect\u00a0id from book', '2:1', /invisible character U\+00A0/],
   ['-- name: a :one\nselect 1 @oops', '2:10', /at or near "@oops"/],
