@@ -7,7 +7,7 @@
 //   PGPASSWORD=secret psql -h 127.0.0.1 -p 5544 -c "select 'hello'"
 import { createHash, randomBytes, timingSafeEqual } from 'node:crypto'
 import { createServer } from 'node:net'
-import { Backend, PROTOCOL_3_0 } from 'pgloom/protocol'
+import { Backend, PROTOCOL_3_0, toErrorResponse } from 'pgloom/protocol'
 
 const [port = '5544', password] = process.argv.slice(2)
 
@@ -23,10 +23,7 @@ class SqlError extends Error {
 }
 
 function errorResponse(severity, { sqlState = '08P01', message }) {
-  return {
-    type: 'ErrorResponse',
-    fields: Object.entries({ S: severity, V: severity, C: sqlState, M: message }),
-  }
+  return toErrorResponse({ severity, code: sqlState, message })
 }
 
 /** Gives a statement's parameter types, its one column, and a function that yields that column's values. */
