@@ -1,0 +1,1 @@
+export { PrismaPgloom, type PrismaPgloomOptions } from './adapter.js'

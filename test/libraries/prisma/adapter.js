@@ -1,0 +1,150 @@
+// What @prisma/adapter-pg has no counterpart for, or gets wrong.
+import assert from 'node:assert/strict'
+import { after, beforeEach, test } from 'node:test'
+import { createPool, onPgloom, PrismaPgloom, SCHEMA, startServer } from './database.js'
+
+const server = await startServer()
+const pool = createPool(server.url)
+const db = onPgloom(pool)
+beforeEach(() => pool.script(SCHEMA))
+after(() => pool.end().then(() => server.remove()))
+
+const add = (prisma, name) => prisma.author.create({ data: { name } })
+const added = async () =>
+  (await pool.query('select name from "Author" where id > 2 order by id')).rows.map(({ name }) => name)
+
+test("in a pgloom transaction, Prisma's transactions are savepoints", async () => {
+  const run = async (tx) => {
+    const prisma = onPgloom(tx, { disposeExternalPool: true })
+    await add(prisma, 'Cy')
+    await prisma.$transaction([add(prisma, 'Di')])
+    await assert.rejects(prisma.$transaction([add(prisma, 'Ed'), add(prisma, 'Ann')]), { code: 'P2002' })
+    await prisma.author.create({ data: { name: 'Flo', books: { create: { title: 'x' } } } })
+    await prisma.$disconnect()
+  }
+  await assert.rejects(
+    pool.transaction((tx) => run(tx).then(() => Promise.reject(new Error('undo')))),
+    /undo/,
+  )
+  assert.deepEqual(await added(), [])
+  await pool.transaction(run)
+  assert.deepEqual(await added(), ['Cy', 'Di', 'Flo'])
+})
+
+test("on one connection, another caller's write is not rolled back with a transaction", () =>
+  pool.withConnection(async (connection) => {
+    const prisma = onPgloom(connection)
+    let outside
+    const undone = prisma.$transaction(async (tx) => {
+      await add(tx, 'Cy')
+      outside = connection.query(`insert into "Author" (name) values ('Di')`)
+      await add(tx, 'Ann')
+    })
+    await assert.rejects(undone, { code: 'P2002' })
+    await outside
+    assert.deepEqual(await added(), ['Di'])
+  }))
+
+test('a raw BEGIN on a pool is refused', () =>
+  assert.rejects(db.$executeRaw`begin`, { code: 'TRANSACTION_ON_POOL' }))
+
+test('a transaction that swallows a failure rejects', async () => {
+  const swallowing = (tx) => add(tx, 'Cy').then(() => add(tx, 'Ann').catch(() => {}))
+  await assert.rejects(db.$transaction(swallowing), { code: 'TRANSACTION_ROLLED_BACK' })
+  assert.deepEqual(await added(), [])
+})
+
+test('a transaction that gives up waiting for a connection holds none', async () => {
+  const small = createPool(server.url, { max: 1 })
+  const prisma = onPgloom(small)
+  await small.withConnection(() =>
+    assert.rejects(
+      prisma.$transaction((tx) => add(tx, 'Cy'), { maxWait: 50 }),
+      { code: 'P2028' },
+    ),
+  )
+  assert.equal(await prisma.author.count(), 2)
+  await small.end()
+})
+
+test('instants are right in any time zone, and so are amounts and escaped bytes', () =>
+  pool.withConnection(async (connection) => {
+    await connection.script("set timezone = 'Asia/Kolkata'; set bytea_output = 'escape'")
+    const prisma = onPgloom(connection)
+    const instants = [new Date('2024-02-29T23:59:58.123Z'), new Date('1800-01-01T00:00:00Z')]
+    const data = {
+      timestamptz: instants[0],
+      instants,
+      money: '-1234.5',
+      bytes: new Uint8Array([0, 92, 65, 255]),
+    }
+    const row = await prisma.value.create({
+      data: { id: 1, ...data },
+      select: { timestamptz: true, instants: true, money: true, bytes: true },
+    })
+    assert.deepEqual({ ...row, money: String(row.money) }, data)
+    assert.deepEqual(await pool.queryOne('select instants from "Value"'), { instants })
+    await connection.script('reset all')
+  }))
+
+test('each statement is one span, inside that of its transaction', async () => {
+  const seen = []
+  const tracer = {
+    transactionStart: () => 'transaction',
+    queryStart: ({ sql, parent }) => void seen.push([sql.split(' ')[0], parent]),
+  }
+  const prisma = onPgloom(createPool(server.url, { tracer }), { disposeExternalPool: true })
+  await prisma.author.count()
+  await prisma.$transaction((tx) => add(tx, 'Cy'))
+  await prisma.$disconnect()
+  assert.deepEqual(seen, [
+    ['SELECT', undefined],
+    ['INSERT', 'transaction'],
+  ])
+})
+
+test('$disconnect() ends the pool only when asked to', async () => {
+  const own = createPool(server.url)
+  for (const disposeExternalPool of [false, true]) {
+    const prisma = onPgloom(own, { disposeExternalPool })
+    assert.equal(await prisma.author.count(), 2)
+    await prisma.$disconnect()
+  }
+  await assert.rejects(own.query('select 1'), { code: 'POOL_ENDED' })
+})
+
+test('schema and userDefinedTypeParser apply', async () => {
+  await pool.script(
+    'drop schema if exists other cascade; create schema other; create table other."Author" (like "Author")',
+  )
+  const prisma = onPgloom(pool, { schema: 'other', userDefinedTypeParser: async (_, text) => `<${text}>` })
+  assert.equal(await prisma.author.count(), 0)
+  assert.deepEqual(await prisma.$queryRaw`select 'calm'::"Mood" a, 'calm' b`, [{ a: '<calm>', b: 'calm' }])
+})
+
+test('a lost connection is P1017, and a server that is gone is P1001', async () => {
+  const other = await startServer()
+  const own = createPool(other.url, { acquireTimeoutMs: 500 })
+  const prisma = onPgloom(own)
+  await own.script(SCHEMA)
+  const killed = prisma.$transaction(async (tx) => {
+    const [{ pid }] = await tx.$queryRaw`select pg_backend_pid() as pid`
+    await own.query('select pg_terminate_backend($1, 5000)', [pid])
+    await tx.author.count()
+  })
+  await assert.rejects(killed, { code: 'P1017' })
+  await own.end()
+  await other.remove()
+  const late = createPool(other.url)
+  await assert.rejects(onPgloom(late).author.count(), { code: 'P1001' })
+  await late.end()
+})
+
+test('a wrong argument is refused with what to do', () => {
+  assert.throws(() => new PrismaPgloom({ connectionString: server.url }), {
+    code: 'INVALID_OPTION',
+    message: /createPool/,
+  })
+  assert.throws(() => new PrismaPgloom(pool, { shema: 'x' }), /no option shema/)
+  assert.throws(() => new PrismaPgloom(pool, { schema: 1 }), /must be a string/)
+})
