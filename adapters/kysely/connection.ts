@@ -3,7 +3,7 @@ import { type BeginOptions, type ManualTransaction, PgloomError, type Queryable 
 import { refuseOpenTransaction } from '../shared/client.js'
 import { PlainTransaction } from '../shared/plain-transaction.js'
 import type { Abortable } from './config.js'
-import { countAcquire, type MigrationHost, mayBeginOutsideSession, transactionFinished } from './internals.js'
+import { countAcquire, IssuedQuery, type MigrationHost, transactionFinished } from './internals.js'
 import type { Session, Sessions } from './sessions.js'
 import { Statement, toKyselyResult } from './statement.js'
 
@@ -167,8 +167,9 @@ export class PgloomConnection implements DatabaseConnection, MigrationHost {
   }
 
   async #run<Row>(query: CompiledQuery, options?: Abortable): Promise<QueryResult<Row>> {
-    const alone = mayBeginOutsideSession(query, this.#number)
-    // The pool refuses a BEGIN before it runs. Hooks or a signal need a connection, and then it is refused after.
+    const alone = query instanceof IssuedQuery && query.isAloneOn(this.#number)
+    // On the pool a statement can share a connection, and a BEGIN is refused before it runs. Hooks and signals
+    // need a connection, and there it is refused after.
     const handle =
       (alone && !this.#session && this.#sessions.directPool) || this.#handle() || (await this.reserve())
     const running = handle.query(new Statement<Row>(query), options)

@@ -85,25 +85,34 @@ export function applyPlugins({ query, executor }: Compiled, result: QueryResult<
 }
 
 let acquireCount = 0
-const acquiresBefore = Symbol('acquiresBefore')
-type NotedQuery = CompiledQuery & { [acquiresBefore]?: number }
 
 /** Numbers the connections in the order in which Kysely acquires them. */
 export const countAcquire = (): number => ++acquireCount
 
-executors.executeQuery = function (query, options) {
-  const noted =
-    query.query?.kind === 'RawNode' &&
-    /\b(?:begin|start)\b/i.test(query.sql) &&
-    this.adapter instanceof PgloomAdapter
-      ? { ...query, [acquiresBefore]: acquireCount }
-      : query
-  return executeQuery.call(this, noted, options) as never
+/** A query on its way to a connection, with the moment at which it set out. */
+export class IssuedQuery implements CompiledQuery {
+  readonly query: CompiledQuery['query']
+  readonly queryId: QueryId
+  readonly sql: string
+  readonly parameters: readonly unknown[]
+  readonly #acquiresBefore = acquireCount
+
+  constructor({ query, queryId, sql, parameters }: CompiledQuery) {
+    this.query = query
+    this.queryId = queryId
+    this.sql = sql
+    this.parameters = parameters
+  }
+
+  /** Whether connection number `acquire` was taken for this query alone, and not for a session. */
+  isAloneOn(acquire: number): boolean {
+    return this.#acquiresBefore < acquire
+  }
 }
 
-/** True of raw SQL that may hold a BEGIN, when connection number `acquire` was taken for it alone. */
-export function mayBeginOutsideSession(query: NotedQuery, acquire: number): boolean {
-  return (query[acquiresBefore] ?? acquire) < acquire
+executors.executeQuery = function (query, options) {
+  const issued = this.adapter instanceof PgloomAdapter ? new IssuedQuery(query) : query
+  return executeQuery.call(this, issued, options) as never
 }
 
 export interface MigrationHost {
