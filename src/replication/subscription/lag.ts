@@ -29,7 +29,7 @@ export class Lag {
   #timer: Timer | undefined
 
   constructor(config: SubscriptionConfig, progress: Progress) {
-    // Each look would be a trace of its own.
+    // Untraced, or each measurement would be a trace of its own.
     this.#config = { ...config, connectOptions: { ...config.connectOptions, tracer: undefined } }
     this.#progress = progress
   }

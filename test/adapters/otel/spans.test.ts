@@ -332,6 +332,19 @@ describe('a connect span', () => {
     expect(app.paths()).toEqual(['request > connect', 'request'])
   })
 
+  test("is under the call that waits for it, and sampled as that is, whoever's span is active", async () => {
+    const { tracer, within, paths } = tracing({ connectSpans: true })
+    const server = { database }
+    for (const traceFlags of [0, 1]) {
+      const parent = underRemoteSpan(traceFlags, () =>
+        tracer.queryStart({ server, kind: 'query', sql: 'select 1', args: [] }),
+      )
+      await within('stranger', () => tracer.connectEnd(tracer.connectStart({ server, parent }), {}))
+      tracer.queryEnd(parent, {})
+    }
+    expect(paths()).toEqual(['stranger', 'SELECT > connect', 'stranger', 'SELECT'])
+  })
+
   test("is left out when its caller's trace is not sampled", async () => {
     const app = tracing({ connectSpans: true, acquireSpans: true, prepareSpans: true })
     await underRemoteSpan(0, () => app.within('request', () => app.pool.query('select 1')))
