@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events'
 import type { ConnectionOptions } from 'node:tls'
 import { types } from 'node:util'
-import { connect, PgloomError, type Queryable } from 'pgloom'
+import { type ConnectionObserver, connect, PgloomError, type Queryable } from 'pgloom'
 import type { TransactionStatus } from './api/clients.js'
 import type { ClientConfig } from './api/config.js'
 import { CallRunner } from './call-runner.js'
@@ -135,11 +135,17 @@ export class Client extends EventEmitter {
 
   /** Runs on `link` from now on. The first link makes the client connected. */
   attach(link: Link, owner?: ClientOwner): void {
+    const { connection } = link
     this.#runner.use(link)
+    if (connection) this.#stopObserving ??= connection.observe(this.#observer())
     if (this.#state === 'open') return
     this.#state = 'open'
     this.#owner = owner
-    this.#observe(link)
+    if (connection) {
+      const { host, port, user, database } = connection.server
+      Object.assign(this, { host, port, user, database, processID: connection.processId })
+      for (const [name, value] of connection.parameters) this.#parameterStatus(name, value)
+    }
     emit(this, 'connect')
   }
 
@@ -156,6 +162,12 @@ export class Client extends EventEmitter {
     const { link } = this.#runner
     this.#runner.use(undefined)
     link?.release()
+  }
+
+  /** Until the next `attach`. */
+  stopObserving(): void {
+    this.#stopObserving?.()
+    this.#stopObserving = undefined
   }
 
   async #connect(): Promise<this> {
@@ -190,26 +202,24 @@ export class Client extends EventEmitter {
     return new ConnectionLink(await connect(this.connectionParameters.toClientOptions()))
   }
 
-  #observe({ connection }: Link): void {
-    if (!connection) return
-    const { host, port, user, database } = connection.server
-    Object.assign(this, { host, port, user, database, processID: connection.processId })
+  #observer(): ConnectionObserver {
     const announce = (name: string, message: object) => {
       emit(this.connection, name, message)
       emit(this, name, message)
     }
-    const parameter = (parameterName: string, parameterValue: string) =>
-      emit(this.connection, 'parameterStatus', { name: 'parameterStatus', parameterName, parameterValue })
-    for (const [name, value] of connection.parameters) parameter(name, value)
-    this.#stopObserving = connection.observe({
-      parameter,
+    return {
+      parameter: (name, value) => this.#parameterStatus(name, value),
       notice: (notice) => announce('notice', toNoticeMessage(notice)),
       notification: (notification) => {
         const length = 10 + Buffer.byteLength(notification.channel + notification.payload)
         announce('notification', { length, ...notification, name: 'notification' })
       },
       closed: (error) => this.#close(error && !this.#ending ? translated(error) : undefined),
-    })
+    }
+  }
+
+  #parameterStatus(parameterName: string, parameterValue: string): void {
+    emit(this.connection, 'parameterStatus', { name: 'parameterStatus', parameterName, parameterValue })
   }
 
   async #end(): Promise<void> {
@@ -226,7 +236,7 @@ export class Client extends EventEmitter {
   #close(error: Error | undefined): void {
     if (this.#state === 'closed') return
     this.#state = 'closed'
-    this.#stopObserving?.()
+    this.stopObserving()
     this.#runner.refuse(broken)
     this.#owner?.closed(this, error)
     if (error) emit(this, 'error', error)

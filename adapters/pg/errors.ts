@@ -28,7 +28,8 @@ export interface NoticeMessage extends Fields {
 }
 
 /** An error that the server reported. It is one of pgloom's too, so `transaction` can retry on it. */
-export class DatabaseError extends ServerError {
+export class DatabaseError extends (ServerError as unknown as new (notice: Notice) => Error & Fields) {
+  declare readonly name: 'error'
   declare readonly length: number
 
   constructor(message: string, length = 0, name = 'error') {

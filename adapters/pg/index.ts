@@ -1,3 +1,4 @@
+import type { EventEmitter } from 'node:events'
 import types from 'pg-types'
 import type * as clients from './api/clients.js'
 import type * as config from './api/config.js'
@@ -40,13 +41,19 @@ export { Query } from './submittables/query.js'
 export { TypeOverrides } from './type-overrides.js'
 export { defaults, escapeIdentifier, escapeLiteral, types }
 
+/** What `typeof pg.Pool` is in @types/pg, where it inherits EventEmitter's static members. */
+type Class<Args extends unknown[], Instance> = Omit<typeof EventEmitter, 'prototype'> & {
+  new (...args: Args): Instance
+  prototype: Instance
+}
+
 export interface Client extends clients.Client {}
 /** node-postgres's Client. With `{ pool }` it runs on a pgloom pool, connection or transaction. */
-export const Client = ClientClass as unknown as new (config?: string | config.ClientConfig) => Client
+export const Client = ClientClass as unknown as Class<[config?: string | config.ClientConfig], Client>
 
 export interface Pool extends clients.Pool {}
 /** node-postgres's Pool. With `{ pool }` it runs on a pgloom pool, connection or transaction. */
-export const Pool = PoolClass as unknown as new (config?: clients.PoolConfig) => Pool
+export const Pool = PoolClass as unknown as Class<[config?: clients.PoolConfig], Pool>
 
 const pg = {
   Client,

@@ -12,21 +12,27 @@ export class PoolClients implements ClientOwner {
   withParsers: CustomTypesConfig | undefined
   readonly #pool: EventEmitter & { options: PoolOptions }
   readonly #onReturn: () => void
-  readonly #bySession = new Map<object, Client>()
-  readonly #sessions = new Map<Client, object>()
+  readonly #bySession = new WeakMap<object, Client>()
+  readonly #sessions = new WeakMap<Client, object>()
+  /**
+   * The open clients, if the connections are the pool's own. Another's are watched only during a loan, so that
+   * a Pool made for one request leaves nothing behind on them.
+   */
+  readonly #owned: Set<Client> | undefined
   /** `returning`: released, with calls still to finish. */
   readonly #loans = new Map<Client, 'lent' | 'returning'>()
   /** Counts the losses that a caller has been told of, and which are therefore no idle client's. */
   #lossesReported = 0
 
   /** `onReturn` is called whenever a loan is over. */
-  constructor(pool: EventEmitter & { options: PoolOptions }, onReturn: () => void) {
+  constructor(pool: EventEmitter & { options: PoolOptions }, ownsConnections: boolean, onReturn: () => void) {
+    this.#owned = ownsConnections ? new Set() : undefined
     this.#pool = pool
     this.#onReturn = onReturn
   }
 
   get count(): number {
-    return this.#bySession.size
+    return (this.#owned ?? this.#loans).size
   }
 
   get onLoan(): number {
@@ -43,6 +49,7 @@ export class PoolClients implements ClientOwner {
     await onConnect?.(asGiven)
     this.#bySession.set(link.key, client)
     this.#sessions.set(client, link.key)
+    this.#owned?.add(client)
     emit(pool, 'connect', client)
     if (verify)
       await new Promise<void>((done, fail) => verify(asGiven, (error) => (error ? fail(error) : done())))
@@ -86,10 +93,6 @@ export class PoolClients implements ClientOwner {
     for (const [client, loan] of this.#loans) if (loan === 'returning') void client.end()
   }
 
-  async endAll(): Promise<void> {
-    await Promise.all([...this.#sessions.keys()].map((client) => client.end()))
-  }
-
   lossReported(): void {
     this.#lossesReported++
   }
@@ -116,6 +119,7 @@ export class PoolClients implements ClientOwner {
   }
 
   #forget(client: Client): void {
+    this.#owned?.delete(client)
     this.#bySession.delete(this.#sessions.get(client)!)
   }
 
@@ -123,6 +127,7 @@ export class PoolClients implements ClientOwner {
     emit(this.#pool, 'release', error, client)
     const giveBack = () => {
       this.#loans.delete(client)
+      if (!this.#owned) client.stopObserving()
       client.detach()
       this.#onReturn()
     }

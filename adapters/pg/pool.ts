@@ -32,7 +32,7 @@ export class Pool extends EventEmitter {
   ending = false
   ended = false
   readonly #given: Queryable | undefined
-  readonly #clients = new PoolClients(this, () => this.#noteProgress())
+  readonly #clients: PoolClients
   readonly #names = new StatementNames()
   #own: CorePool | undefined
   #parameters: ConnectionParameters | undefined
@@ -45,6 +45,7 @@ export class Pool extends EventEmitter {
     super()
     this.options = withPoolDefaults(config ?? {})
     this.#given = givenHandle(this.options)
+    this.#clients = new PoolClients(this, !this.#given, () => this.#noteProgress())
     this.Client = this.options.Client ?? Client
     if (this.Client !== Client && !(Object(this.Client).prototype instanceof Client)) {
       throw new PgloomError('INVALID_OPTION', "the Client option must be a subclass of pgloom/pg's Client")
@@ -57,7 +58,7 @@ export class Pool extends EventEmitter {
   }
 
   get idleCount(): number {
-    return this.#stats()?.idle ?? Math.max(0, this.#clients.count - this.#clients.onLoan)
+    return this.#stats()?.idle ?? 0
   }
 
   /** A caller for whom a connection is being opened does not count. */
@@ -209,7 +210,6 @@ export class Pool extends EventEmitter {
       this.#noteProgress()
     })
     await this.#own?.end()
-    await this.#clients.endAll()
     this.ended = true
   }
 

@@ -58,14 +58,14 @@ export class ConnectionParameters {
     const config = this.#config
     if (config.stream) throw unsupported('stream', 'give a host and port, or the directory of a Unix socket')
     if (this.#replication) throw unsupported('replication', "use 'pgloom/replication'")
-    const { password, sslnegotiation } = this
+    const { sslnegotiation } = this
     return {
       connectionString: sslnegotiation && `postgres://?sslnegotiation=${encodeURIComponent(sslnegotiation)}`,
       host: this.host,
       port: this.port,
       user: this.user,
       database: this.database,
-      password: typeof password === 'function' ? () => password(this) : password,
+      password: this.password && (() => new ConnectionParameters(config).#password()),
       ssl: this.#nodeTls(),
       channelBinding: config.enableChannelBinding ? 'prefer' : 'disable',
       applicationName: this.application_name,
@@ -77,6 +77,11 @@ export class ConnectionParameters {
       keepAlive: Boolean(config.keepAlive),
       keepAliveInitialDelayMillis: config.keepAliveInitialDelayMillis || undefined,
     }
+  }
+
+  /** Read afresh for each connection, since apps rotate a password by changing `pool.options`. */
+  #password(): string | Promise<string> {
+    return typeof this.password === 'function' ? this.password(this) : (this.password ?? '')
   }
 
   #nodeTls(): false | ConnectionOptions {

@@ -39,6 +39,18 @@ describe('on a pool', () => {
     for (const _ of [1, 2]) expect((await standIn.query('show app.n')).rows).toEqual([{ 'app.n': '1' }])
   })
 
+  test('a client hears its connection only while it is on loan', async () => {
+    const pool = testPool(url, { max: 1 })
+    const standIn = new pg.Pool({ pool })
+    const heard = []
+    standIn.on('connect', (client) => client.on('notice', ({ message }) => heard.push(message)))
+    const say = (on, word) => on.query(`do $$ begin raise notice '${word}'; end $$`)
+    await say(standIn, 'first')
+    await say(pool, 'not for it')
+    await say(standIn, 'second')
+    expect(heard).toEqual(['first', 'second'])
+  })
+
   test('a Client takes one connection, and its session ends with it', async () => {
     const pool = testPool(url, { max: 1 })
     const client = await new pg.Client({ pool }).connect()

@@ -54,6 +54,24 @@ test("a pool's options have pg's defaults, and may be text", async () => {
   expect(options).toMatchObject({ max: 10, idleTimeoutMillis: 10_000 })
 })
 
+test('a password changed in pool.options is used for the next connection', async () => {
+  const { hostname: host, port, username: user, password } = new URL(url)
+  const outcomes = await same(async (make) => {
+    const pool = make.pool({
+      connectionString: undefined,
+      host,
+      port,
+      user,
+      database: 'postgres',
+      password: 'old',
+    })
+    const { code } = await failureOf(pool.query('select 1'))
+    pool.options.password = decodeURIComponent(password)
+    return [code, (await pool.query('select 1')).rowCount]
+  })
+  expect(outcomes).toEqual(['28P01', 1])
+})
+
 test('connect gives its callback the client and a way to release it', async () => {
   const outcome = await same(async (make) => {
     const pool = make.pool()
