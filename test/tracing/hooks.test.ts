@@ -402,7 +402,7 @@ test.for([
   expect(await pool.transaction((tx) => tx.queryOne('select 1 as n'))).toEqual({ n: 1 })
   await expect(pool.query('select 1 / 0')).rejects.toMatchObject({ code: '22012' })
   await pool.end()
-  expect([...called].sort()).toEqual([...hookNames].sort())
+  expect([...called].sort()).toEqual(hookNames.filter((name) => !name.startsWith('subscription')).sort())
 })
 
 test('a tracer may have only an end hook, and be an instance of a class', async () => {

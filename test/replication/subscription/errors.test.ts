@@ -154,3 +154,19 @@ test('a misspelt option is warned of, and no other', async () => {
   await open({ failOver: true, snapshot: true, silenceTimeoutMs: 9000, messages: false })
   expect(warned).toEqual([expect.stringMatching(/failOver.*failover/)])
 })
+
+test("a subscription's life is traced once, by hooks that cannot break it", async () => {
+  const { slot, open, insert } = await published(database)
+  const calls = []
+  const hook = (name) => (event) => {
+    calls.push([name, event?.slot])
+    throw new Error('a faulty tracer')
+  }
+  const changes = await open({ tracer: { subscriptionStart: hook('start'), subscriptionEnd: hook('end') } })
+  expect(ids(await insert(1).then(changes.transaction))).toEqual([1])
+  await Promise.all([changes.close(), changes.close()])
+  expect(calls).toEqual([
+    ['start', slot],
+    ['end', undefined],
+  ])
+})
