@@ -1,14 +1,18 @@
 import { brand } from './brand.js'
+import type { KnownErrorCode } from './error-codes.js'
+
+/** Editors complete the known codes, and any other string compiles: a later version may add one. */
+type PgloomErrorCode = KnownErrorCode | (string & {})
 
 /**
  * An error that pgloom itself raises. Test `code`, which is stable; messages may improve.
  */
 export class PgloomError extends Error {
-  readonly code: string
+  readonly code: PgloomErrorCode
   /** On a failed query: true when the statement cannot have reached the server. */
   declare safeToRetry?: boolean
 
-  constructor(code: string, message: string, options?: { cause?: unknown; safeToRetry?: boolean }) {
+  constructor(code: PgloomErrorCode, message: string, options?: { cause?: unknown; safeToRetry?: boolean }) {
     super(message, options?.cause === undefined ? undefined : { cause: options.cause })
     this.code = code
     if (options?.safeToRetry !== undefined) this.safeToRetry = options.safeToRetry

@@ -1,4 +1,4 @@
-import { connect, type Socket } from 'node:net'
+import { connect, type NetConnectOpts, type Socket } from 'node:net'
 import type { TLSSocket } from 'node:tls'
 import { PgloomError } from '../errors.js'
 import { isError } from '../failures.js'
@@ -8,6 +8,7 @@ import { MessageWriter } from '../protocol/message-writer.js'
 import { WireTrace } from '../protocol/wire-trace.js'
 import { clearTimeout, setTimeout, type Timer } from '../timers.js'
 import { explainMisframed, STARTUP_MESSAGE_BYTES } from './first-answer.js'
+import { isDeno, isWorkerd } from './runtime.js'
 import type { Settings } from './settings.js'
 import type { WireReceiver } from './wire.js'
 
@@ -19,6 +20,7 @@ export interface HeldMessage {
 }
 
 const READ_BUFFER_BYTES = 128 * 1024
+const WORKERD_READ_BYTES = 16 * 1024
 const HELD_MESSAGES = 64
 /** How long a peer has to close its side after Terminate. */
 const LINGER_MS = 2000
@@ -30,6 +32,7 @@ const ignoreMessages: FrameSink = { message() {} }
  * for `next`; after `receive` they go from the read buffer straight to the receiver.
  */
 export class Channel {
+  readonly address: Address
   readonly writer = new MessageWriter()
   readonly #framer: MessageFramer
   readonly #trace: WireTrace | undefined
@@ -49,23 +52,35 @@ export class Channel {
   /** Starts to dial. Writes wait for the connection; `signal` destroys it. */
   constructor(address: Address, settings: Settings, signal: AbortSignal) {
     signal.throwIfAborted()
+    this.address = address
     this.#maxMessageBytes = settings.maxMessageBytes
     this.#trace = settings.wireTrace && new WireTrace(settings.wireTrace)
     this.#framer = new MessageFramer(
       this.#traced({ message: (code, buffer, start, end) => this.#hold(code, buffer.subarray(start, end)) }),
       Math.min(STARTUP_MESSAGE_BYTES, settings.maxMessageBytes),
     )
-    // `onread` skips the stream machinery, and the allocation of a buffer for every read.
-    const buffer = Buffer.allocUnsafeSlow(READ_BUFFER_BYTES)
-    const onread = { buffer, callback: (length: number) => this.#read(buffer, length) }
     const tcp = 'port' in address && {
       noDelay: true,
       keepAlive: settings.keepAliveMs !== undefined,
       keepAliveInitialDelay: settings.keepAliveMs,
     }
-    this.#socket = this.#watch(connect({ ...address, ...tcp, onread }))
+    this.#socket = this.#watch(this.#dial({ ...address, ...tcp }))
     this.#socket.once('connect', () => this.#wake?.())
     signal.addEventListener('abort', () => this.destroy(), { once: true })
+  }
+
+  #dial(options: NetConnectOpts): Socket {
+    // Deno cannot start TLS on a socket that has `onread`.
+    if (isDeno) return connect(options).on('data', this.#onData)
+    if (isWorkerd) {
+      // Each read detaches its buffer. TLS cannot start while a read is pending, so false stops them at its answer.
+      const buffer = () => new Uint8Array(WORKERD_READ_BYTES)
+      const callback = (_: number, chunk: Uint8Array) => this.#onData(chunk as Buffer) && !this.#unframed
+      return connect({ ...options, onread: { buffer, callback } })
+    }
+    // `onread` skips the stream machinery, and the allocation of a buffer for every read.
+    const buffer = Buffer.allocUnsafeSlow(READ_BUFFER_BYTES)
+    return connect({ ...options, onread: { buffer, callback: (length) => this.#read(buffer, length) } })
   }
 
   connected(): Promise<void> {
@@ -97,11 +112,12 @@ export class Channel {
     }
     this.#unframed = undefined
     await this.connected()
+    this.#socket.off('data', this.#onData)
     const secure = wrap(this.#socket)
     this.#socket.off('close', this.#onClose)
     this.#socket = this.#watch(secure)
     let ready = false
-    secure.on('data', (chunk: Buffer) => this.#read(chunk, chunk.length))
+    secure.on('data', this.#onData)
     secure.once('secureConnect', () => {
       ready = true
       this.#wake?.()
@@ -129,7 +145,7 @@ export class Channel {
     try {
       for (const { code, body } of this.#held.splice(0)) receiver.message(code, body, 0, body.length)
     } catch (error) {
-      this.#fail(error)
+      this.fail(error)
     }
     if (this.#closed) receiver.closed(this.#cause)
   }
@@ -177,6 +193,8 @@ export class Channel {
     this.#socket.destroy()
   }
 
+  readonly #onData = (chunk: Buffer) => this.#read(chunk, chunk.length)
+
   #read(chunk: Buffer, length: number): true {
     if (this.#unframed !== undefined) {
       if (this.#unframed.length < 2) this.#unframed.push(...chunk.subarray(0, Math.min(length, 2)))
@@ -186,7 +204,7 @@ export class Channel {
     try {
       this.#framer.push(chunk, length)
     } catch (error) {
-      this.#fail(this.#authenticated ? error : explainMisframed(chunk, error as PgloomError))
+      this.fail(this.#authenticated ? error : explainMisframed(chunk, error as PgloomError))
     }
     return true
   }
@@ -212,14 +230,15 @@ export class Channel {
     }
   }
 
-  #fail(error: unknown): void {
+  /** Closes at once. The first error given is the cause that readers get. */
+  fail(error: unknown): void {
     this.#cause ??= isError(error) ? error : new Error(String(error))
     this.destroy()
   }
 
   #watch<Watched extends Socket>(socket: Watched): Watched {
     return socket
-      .on('error', (error) => this.#fail(error))
+      .on('error', (error) => this.fail(error))
       .on('drain', () => this.#releaseWriters())
       .on('close', this.#onClose)
   }

@@ -8,6 +8,7 @@ import type { TargetSessionAttrs } from './connect-options.js'
 import { withDeadline } from './deadline.js'
 import { describeHost, type Host, socketPath } from './hosts.js'
 import { type Attempt, openSession } from './open-session.js'
+import { isWorkerd } from './runtime.js'
 import type { Settings } from './settings.js'
 import type { Startup } from './startup.js'
 import type { Wire } from './wire.js'
@@ -63,7 +64,8 @@ async function addressesOf(host: Host): Promise<Address[]> {
   const path = socketPath(host)
   if (path) return [{ path }]
   const name = host.hostaddr ?? host.host
-  const found = isIP(name) ? [{ address: name }] : await lookup(name, { all: true })
+  // workerd must dial the name: it verifies certificates against that, and Hyperdrive's is not in DNS.
+  const found = isIP(name) || isWorkerd ? [{ address: name }] : await lookup(name, { all: true })
   return [...new Set(found.map(({ address }) => address))].map((address) => ({
     host: address,
     port: host.port,
@@ -112,7 +114,10 @@ async function findMismatch(startup: Startup, target: Target): Promise<string | 
 function mayPass(error: unknown): error is Error {
   if (error instanceof DatabaseError) return error.code === CANNOT_CONNECT_NOW
   if (error instanceof PgloomError) return error.code === 'CONNECT_FAILED'
-  return isError(error) && ('syscall' in error || (error as { code?: string }).code === 'ECONNRESET')
+  // workerd's socket errors have only a message.
+  return (
+    isError(error) && (isWorkerd || 'syscall' in error || (error as { code?: string }).code === 'ECONNRESET')
+  )
 }
 
 /** Says in one of our errors which server it is about. */

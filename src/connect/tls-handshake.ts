@@ -5,8 +5,10 @@ import type { PeerCertificate, TLSSocket } from 'node:tls'
 import { PgloomError } from '../errors.js'
 import type { Channel } from './channel.js'
 import { notPostgres } from './first-answer.js'
+import { isWorkerd } from './runtime.js'
 import { loadTlsContext } from './tls-context.js'
 import type { TlsSettings } from './tls-settings.js'
+import { startWorkerdTls } from './workerd-tls.js'
 
 const SSL_REQUEST = 80_877_103
 const ALPN = 'postgresql'
@@ -21,6 +23,7 @@ export async function negotiateTls(
   host: string,
 ): Promise<TLSSocket | undefined> {
   if (!settings.direct && !(await serverAgrees(channel))) return undefined
+  if (isWorkerd) return startWorkerdTls(channel, settings, host)
   const { connect } = await import('node:tls')
   const { secureContext, verifiesChain } = await loadTlsContext(settings)
   const name = settings.options().servername ?? host
