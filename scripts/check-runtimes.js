@@ -119,13 +119,13 @@ async function checkJest() {
     for (const enableGlobally of [false, true]) {
       const config = {
         testRegex: file,
-        testTimeout: 30_000,
+        testTimeout: 20_000,
         fakeTimers: { enableGlobally },
         cacheDirectory: join(scratch, 'jest'),
         watchman: false,
       }
       await check(`Jest, ${mode}, timers faked ${enableGlobally ? 'before' : 'after'} import`, () =>
-        run(app, process.execPath, ...flags, tool('jest'), '--config', JSON.stringify(config)),
+        run(app, process.execPath, ...flags, tool('jest'), '--forceExit', '--config', JSON.stringify(config)),
       )
     }
   }

@@ -34,7 +34,7 @@ export function attempt(cwd, command, ...args) {
   const { status, signal, stdout, stderr, error } = spawnSync(command, args, {
     cwd,
     encoding: 'utf8',
-    timeout: 300_000,
+    timeout: 240_000,
   })
   if (error) throw error
   if (signal === 'SIGINT') process.exit(130)

@@ -75,7 +75,7 @@ async function socketWork(pool) {
 async function cancels(url, options) {
   const connection = await connect(url, options)
   try {
-    await rejects(connection.query('select pg_sleep(60)', [], { timeoutMs: 100 }), { code: 'QUERY_TIMEOUT' })
+    await rejects(connection.query('select pg_sleep(5)', [], { timeoutMs: 600 }), { code: 'QUERY_TIMEOUT' })
     deepStrictEqual(await connection.queryOne('select 1 as one'), { one: 1 })
   } finally {
     await connection.end()

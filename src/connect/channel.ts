@@ -6,9 +6,9 @@ import { BackendCode, FrontendCode, NO_CODE } from '../protocol/codes.js'
 import { type FrameSink, MessageFramer } from '../protocol/message-framer.js'
 import { MessageWriter } from '../protocol/message-writer.js'
 import { WireTrace } from '../protocol/wire-trace.js'
+import { isDeno, isWorkerd } from '../runtime.js'
 import { clearTimeout, setTimeout, type Timer } from '../timers.js'
 import { explainMisframed, STARTUP_MESSAGE_BYTES } from './first-answer.js'
-import { isDeno, isWorkerd } from './runtime.js'
 import type { Settings } from './settings.js'
 import type { WireReceiver } from './wire.js'
 
@@ -177,6 +177,11 @@ export class Channel {
 
   resume(): void {
     if (!this.#socket.destroyed) this.#socket.resume()
+  }
+
+  keepProcessAlive(keep: boolean): void {
+    if (keep) this.#socket.ref()
+    else this.#socket.unref()
   }
 
   end(): void {

@@ -1,5 +1,5 @@
+import { Deadline } from '../deadline.js'
 import { PgloomError } from '../errors.js'
-import { clearTimeout, setTimeout } from '../timers.js'
 
 /**
  * Runs `work` until it settles, `timeoutMs` pass (0 is never) or `outer` aborts. Unless it succeeds,
@@ -13,7 +13,7 @@ export function withDeadline<Result>(
   return new Promise((resolve, reject) => {
     const inner = new AbortController()
     const stopWatching = () => {
-      clearTimeout(timer)
+      deadline?.cancel()
       outer?.removeEventListener('abort', onAbort)
     }
     const fail = (error: unknown) => {
@@ -24,7 +24,7 @@ export function withDeadline<Result>(
     const onAbort = () => fail(new PgloomError('ABORTED', 'connecting was aborted', { cause: outer?.reason }))
     const onTimeout = () =>
       fail(new PgloomError('CONNECT_FAILED', `timed out after ${timeoutMs} ms (connectTimeoutMs)`))
-    const timer = timeoutMs > 0 ? setTimeout(onTimeout, timeoutMs) : undefined
+    const deadline = timeoutMs > 0 ? new Deadline(timeoutMs, onTimeout) : undefined
     if (outer?.aborted) return onAbort()
     outer?.addEventListener('abort', onAbort)
     work(inner.signal).then((result) => {

@@ -34,6 +34,8 @@ export interface Wire {
    * the server has closed that socket, which it does after it has signalled the backend.
    */
   cancel(signal: AbortSignal): Promise<void>
+  /** Whether the open socket keeps the process from exiting, as it does at first. */
+  keepProcessAlive(keep: boolean): void
   /** Sends Terminate and closes. */
   end(): void
   /** Closes at once. */
