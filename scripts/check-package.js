@@ -1,63 +1,37 @@
 // Installs the package as a user would, in apps outside the checkout, and runs consumer/ there.
-import { ok } from 'node:assert/strict'
-import { cpSync } from 'node:fs'
+import { equal } from 'node:assert/strict'
 import { join } from 'node:path'
-import { buildSync } from 'esbuild'
 import { ScratchServer } from '../dist/src/codegen/scratch-server.js'
 import { root } from './entry-points.js'
 import {
   addBooks,
-  attempt,
+  bundles,
   check,
+  compiles,
   gitUrl,
+  inForm,
   locked,
   makeApp,
   pack,
   report,
   run,
   runs,
+  runsCommand,
   scratch,
 } from './test-apps.js'
 
-function compiles(app, extension) {
-  cpSync(join(app, 'typed.ts'), join(app, `typed.${extension}`))
-  const options =
-    '--strict --noEmit --skipLibCheck false --module nodenext --target es2022 --types node --pretty false'
-  const tsc = join(root, 'node_modules/typescript/bin/tsc')
-  const { status, stdout, stderr } = attempt(
-    app,
-    process.execPath,
-    tsc,
-    ...options.split(' '),
-    `typed.${extension}`,
-  )
-  ok(status === 0 || stdout, stderr)
-  // Our declarations are checked too. Drizzle's name drivers that are not installed.
-  const faults = stdout.split(/\n(?=\S)/).filter((fault) => !/^node_modules\/(?!pgloom\/)/.test(fault))
-  ok(faults.join('') === '', faults.join('\n'))
-}
+/** The project's TypeScript has no `node10`, and its `node16` lets CommonJS import an ES module. */
+const OLDER_TYPESCRIPT = 'typescript@5.9.3'
 
-function bundles(app, file) {
-  // Apart from any node_modules, so that the bundle has only itself.
-  const outfile = join(scratch, `bundle-${file}`)
-  buildSync({
-    entryPoints: [join(app, file)],
-    outfile,
-    bundle: true,
-    minifySyntax: true,
-    platform: 'node',
-    format: 'esm',
-    logLevel: 'silent',
-    banner: { js: "const require = (await import('node:module')).createRequire(import.meta.url)" },
-  })
-  runs(scratch, outfile)
-}
-
-function runsCommand(app) {
-  run(app, join(app, 'node_modules/.bin/pgloom'), 'gen', 'books.sql')
-  buildSync({ entryPoints: [join(app, 'books.sql.ts')], outfile: join(app, 'books.sql.mjs') })
-  runs(app, 'generated.mjs')
-}
+/** By `moduleResolution`: the extension that gives a file its form, and the `module` that goes with it. */
+const RESOLUTIONS = [
+  ['node10', 'ts', 'commonjs'],
+  ['node16', 'cts', 'node16'],
+  ['node16', 'mts', 'node16'],
+  ['nodenext', 'cts', 'nodenext'],
+  ['nodenext', 'mts', 'nodenext'],
+  ['bundler', 'mts', 'preserve'],
+]
 
 const server = await ScratchServer.start()
 process.env.DATABASE_URL = server.url
@@ -73,18 +47,51 @@ for (const [kysely, drizzle, adapter] of [
   [locked('kysely-0.28'), locked('drizzle-orm-v1'), 'drizzle-v1'],
 ]) {
   const others = ['@opentelemetry/api', '@types/node'].map((name) => `${name}@${locked(name)}`)
-  const app = makeApp(adapter, [tarball, `kysely@${kysely}`, `drizzle-orm@${drizzle}`, ...others], adapter)
+  const app = makeApp(adapter, [tarball, `kysely@${kysely}`, `drizzle-orm@${drizzle}`, ...others], {
+    adapter,
+  })
   const checks = {
     'the three uses run from ESM': () => runs(app, 'app.mjs'),
     'the three uses run from CommonJS': () => runs(app, 'app.cjs'),
-    'strict TypeScript infers the rows in ESM': () => compiles(app, 'mts'),
-    'strict TypeScript infers the rows in CommonJS': () => compiles(app, 'cts'),
+    'strict TypeScript infers the rows in ESM': () =>
+      compiles(app, root, 'nodenext', 'nodenext', [inForm(app, 'typed', 'mts')]),
+    'strict TypeScript infers the rows in CommonJS': () =>
+      compiles(app, root, 'nodenext', 'nodenext', [inForm(app, 'typed', 'cts')]),
     'a tree-shaken bundle keeps the builder methods': () => bundles(app, 'bundled.mjs'),
     'so does one with bare imports of the adapters': () => bundles(app, 'bundled-bare.mjs'),
   }
   for (const [name, body] of Object.entries(checks))
     await check(`Kysely ${kysely}, Drizzle ${drizzle}: ${name}`, body)
 }
+
+// Kysely 0.29 has no CommonJS.
+const peers = ['drizzle-orm', 'knex', '@prisma/driver-adapter-utils', '@opentelemetry/api', '@types/node']
+const full = makeApp('full', [
+  tarball,
+  OLDER_TYPESCRIPT,
+  `kysely@${locked('kysely-0.28')}`,
+  ...peers.map((name) => `${name}@${locked(name)}`),
+])
+for (const [resolution, extension, module] of RESOLUTIONS) {
+  await check(`every entry point has types and runs under ${resolution}, from .${extension}`, () => {
+    const files = ['typed', 'every-entry'].map((name) => inForm(full, name, extension))
+    compiles(full, resolution.startsWith('node1') ? full : root, resolution, module, files)
+    runs(full, `out/every-entry.${extension.replace('ts', 'js')}`)
+  })
+}
+await check('every entry point runs where `require` cannot load an ES module', () => {
+  for (const file of ['app.cjs', 'out/every-entry.cjs']) {
+    equal(run(full, process.execPath, '--no-experimental-require-module', file), 'ok\n')
+  }
+})
+await check('the types of the two forms agree', () =>
+  compiles(full, root, 'nodenext', 'nodenext', ['used-by-import.mts']),
+)
+await check('Drizzle 1.0 has types under node10 and node16', () => {
+  const app = join(scratch, 'drizzle-v1')
+  compiles(app, full, 'node10', 'commonjs', ['typed.ts'])
+  compiles(app, full, 'node16', 'node16', ['typed.cts'])
+})
 
 await check('pgloom installs from a git URL', () => {
   const app = makeApp('from-git', [gitUrl()])

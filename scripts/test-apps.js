@@ -1,5 +1,5 @@
 // For the checks that install the package as a user would, in apps outside the checkout.
-import { equal } from 'node:assert/strict'
+import { equal, ok } from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
 import {
   cpSync,
@@ -14,6 +14,7 @@ import {
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
+import { buildSync } from 'esbuild'
 import { connect } from 'pgloom'
 import { root } from './entry-points.js'
 
@@ -61,17 +62,60 @@ export async function check(name, body) {
   }
 }
 
-/** An app with `packages` installed and the files of consumer/, which import the Drizzle `adapter`. */
-export function makeApp(name, packages, adapter = 'drizzle') {
+/** An app with `packages` installed and the files of `programs`, which import the Drizzle `adapter`. */
+export function makeApp(
+  name,
+  packages,
+  { adapter = 'drizzle', programs = join(root, 'scripts/consumer') } = {},
+) {
   const app = join(scratch, name)
   mkdirSync(app)
   writeFileSync(join(app, 'package.json'), JSON.stringify({ name, private: true }))
-  for (const file of readdirSync(join(root, 'scripts/consumer'))) {
-    const text = readFileSync(join(root, 'scripts/consumer', file), 'utf8')
+  for (const file of readdirSync(programs)) {
+    const text = readFileSync(join(programs, file), 'utf8')
     writeFileSync(join(app, file), text.replaceAll("'pgloom/drizzle'", `'pgloom/${adapter}'`))
   }
   run(app, 'npm', 'install', '--no-audit', '--no-fund', '--prefer-offline', ...packages)
   return app
+}
+
+/** Compiles `files` into out/, with the TypeScript that is installed in the folder `from`. */
+export function compiles(app, from, resolution, module, files) {
+  const options = `--strict --skipLibCheck false --esModuleInterop --target es2022 --types node --pretty false --outDir out --module ${module} --moduleResolution ${resolution}`
+  const tsc = join(from, 'node_modules/typescript/bin/tsc')
+  const { status, stdout, stderr } = attempt(app, process.execPath, tsc, ...options.split(' '), ...files)
+  ok(status === 0 || stdout, stderr)
+  // Our declarations are checked too. Drizzle's name drivers that are not installed.
+  const faults = stdout.split(/\n(?=\S)/).filter((fault) => !/^node_modules\/(?!pgloom\/)/.test(fault))
+  ok(faults.join('') === '', faults.join('\n'))
+}
+
+/** Copies a .ts file under the extension that gives it a form. */
+export function inForm(app, name, extension) {
+  if (extension !== 'ts') cpSync(join(app, `${name}.ts`), join(app, `${name}.${extension}`))
+  return `${name}.${extension}`
+}
+
+export function bundles(app, file) {
+  // Apart from any node_modules, so that the bundle has only itself.
+  const outfile = join(scratch, `bundle-${file}`)
+  buildSync({
+    entryPoints: [join(app, file)],
+    outfile,
+    bundle: true,
+    minifySyntax: true,
+    platform: 'node',
+    format: 'esm',
+    logLevel: 'silent',
+    banner: { js: "const require = (await import('node:module')).createRequire(import.meta.url)" },
+  })
+  runs(scratch, outfile)
+}
+
+export function runsCommand(app) {
+  run(app, join(app, 'node_modules/.bin/pgloom'), 'gen', 'books.sql')
+  buildSync({ entryPoints: [join(app, 'books.sql.ts')], outfile: join(app, 'books.sql.mjs') })
+  runs(app, 'generated.mjs')
 }
 
 /** A repository of the work tree as it is now, without what git ignores. */

@@ -8,7 +8,13 @@ import { certificateFactory, openssl } from './certificates.js'
 import { deadPort, failure, listen, open, shown, until, useEmptyHome } from './probe.js'
 import { int32, message, READY, scripted, WELCOME } from './scripted-server.js'
 
-vi.mock('../../src/timers.js', () => import('../support/fakeable-timers.js'))
+// A deadline that `stopClock` can run out.
+vi.mock('../../src/deadline.js', () => ({
+  Deadline: function Deadline(delayMs, onExpiry) {
+    const timer = setTimeout(onExpiry, delayMs)
+    return { cancel: () => clearTimeout(timer) }
+  },
+}))
 
 vi.mock('node:dns/promises', () => ({ lookup: vi.fn() }))
 useEmptyHome()
