@@ -40,6 +40,11 @@ const COLUMNS_SQL = `
   where own.attrelid = $1
   group by own.attnum`
 
+const FIELDS_SQL = `
+  select c.reltype || ' ' || a.attnum, a.attndims::int
+  from pg_catalog.pg_attribute a join pg_catalog.pg_class c on c.oid = a.attrelid
+  where a.attndims > 1`
+
 const DEFINITION_SQL = `select ev_action::text as tree from pg_catalog.pg_rewrite where ev_class = $1 and ev_type = '1'`
 
 interface Relation {
@@ -52,20 +57,24 @@ export class ArrayFacts {
   readonly #db: Queryable
   readonly #functions: ReadonlyMap<number, DimensionRule>
   readonly #arrayTypes: ReadonlySet<number>
+  readonly #fields: ReadonlyMap<string, number>
   readonly #relations = new Map<number, Relation>()
 
   static async load(db: Queryable): Promise<ArrayFacts> {
     const functions = await db.query<[number, DimensionRule]>(FUNCTIONS_SQL, [], { rowMode: 'array' })
     const types = await db.query<[number]>(ARRAY_TYPES_SQL, [], { rowMode: 'array' })
-    return new ArrayFacts(db, new Map(functions.rows), new Set(types.rows.flat()))
+    const fields = await db.query<[string, number]>(FIELDS_SQL, [], { rowMode: 'array' })
+    return new ArrayFacts(db, new Map(functions.rows), new Set(types.rows.flat()), new Map(fields.rows))
   }
 
   private constructor(
     db: Queryable,
     functions: ReadonlyMap<number, DimensionRule>,
     arrayTypes: ReadonlySet<number>,
+    fields: ReadonlyMap<string, number>,
   ) {
     this.#db = db
+    this.#fields = fields
     this.#functions = functions
     this.#arrayTypes = arrayTypes
   }
@@ -84,6 +93,11 @@ export class ArrayFacts {
   /** 0 where none are recorded. */
   declaredDimensions(relation: number, column: number): number {
     return this.#relations.get(relation)?.dimensions.get(column) ?? 0
+  }
+
+  /** For a field of a composite type, or of a table's row type, that is declared with more than one. */
+  fieldDimensions(rowType: number, field: number): number | undefined {
+    return this.#fields.get(`${rowType} ${field}`)
   }
 
   /** The query of a view, materialized or not. */

@@ -88,6 +88,8 @@ export class DimensionFinder {
         )
       case 'SUBSCRIPTINGREF':
         return node.has('reflowerindexpr') ? of(node.node('refexpr')) : []
+      case 'FIELDSELECT':
+        return this.#field(node.node('arg'), node.number('fieldnum')) ?? []
       case 'SUBLINK':
         return this.#subLink(node, level)
       default:
@@ -115,6 +117,24 @@ export class DimensionFinder {
       default:
         return []
     }
+  }
+
+  #field(row: TreeNode | undefined, field: number): Dimensions | undefined {
+    const declared = this.#facts.fieldDimensions(typeOf(row), field)
+    return declared ? [declared] : undefined
+  }
+
+  /** A FROM item has the columns of each of its functions in turn. */
+  #functionColumn(entry: TreeNode, column: number, level: QueryLevel): Dimensions {
+    let field = column
+    for (const call of entry.list('functions')) {
+      const count = call?.number('funccolcount') ?? 0
+      const expression = call?.node('funcexpr')
+      if (field <= count)
+        return this.#field(expression, field) ?? (count === 1 ? this.#expression(expression, level) : [])
+      field -= count
+    }
+    return []
   }
 
   #subLink(node: TreeNode, level: QueryLevel): Dimensions {
@@ -153,7 +173,7 @@ export class DimensionFinder {
       case Entry.values:
         return either(entry.rows('values_lists').map((row) => this.#expression(row[column - 1], level)))
       case Entry.function:
-        return this.#expression(entry.list('functions')[column - 1]?.node('funcexpr'), level)
+        return this.#functionColumn(entry, column, level)
       default:
         return []
     }

@@ -18,6 +18,11 @@ export function splitSections(text: string, isSchema: boolean): { preamble: Toke
   const sections: Section[] = []
   let current = preamble
   let place: 'between' | 'named' | 'within' = 'between'
+  // Beside a `-- name:` line, a block is that query's comment.
+  const isBlockAnnotation = (token: Token, index: number) =>
+    (place === 'between' ||
+      (place === 'within' && startsLine(text, token) && startsCommand(tokens, index))) &&
+    !commentsAfter(tokens, index).some((next) => annotationForm(next) === 'line')
   const isAnnotation = (token: Token, index: number) => {
     switch (annotationForm(token)) {
       case 'line':
@@ -25,14 +30,11 @@ export function splitSections(text: string, isSchema: boolean): { preamble: Toke
       // Within a query, `-- name: the author's` is only a comment. Between queries it is a mistake to report.
       case 'malformed':
         return place === 'between' && !isSchema
-      // Beside a `-- name:` line, a block is that query's comment.
       case 'block':
+        return isBlockAnnotation(token, index)
+      // A migration's heading can have an `@name` too.
       case 'tags':
-        return (
-          (place === 'between' ||
-            (place === 'within' && startsLine(text, token) && startsCommand(tokens, index))) &&
-          !commentsAfter(tokens, index).some((next) => annotationForm(next) === 'line')
-        )
+        return isBlockAnnotation(token, index) && (!isSchema || startsCommand(tokens, index))
       default:
         return false
     }

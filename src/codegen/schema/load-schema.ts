@@ -12,8 +12,9 @@ import { defaultSearchPathAt, isSkipped } from './server-statements.js'
 import { PLATFORM_EXTENSIONS } from './supabase.js'
 
 const MISSING_ROLE = /^role "(.*)" does not exist$/s
-const MAY_NAME_A_ROLE = /^do\b|\b(?:policy|authorization|owner|regrole|mapping)\b/i
-const NEEDS_A_TRANSACTION = /^(?:lock|declare|set\s+local)\b|\bon\s+commit\s+drop\b/i
+const MAY_NAME_A_ROLE = /^(?:do|select|call)\b|\b(?:policy|authorization|owner|regrole|mapping)\b/i
+const NEEDS_A_TRANSACTION =
+  /^(?:lock|declare|set\s+local)\b|^create\s+(?:\w+\s+)?temp.*\bon\s+commit\s+drop\b/is
 
 /**
  * Runs a file one statement at a time, as psql does, so that CREATE INDEX CONCURRENTLY works. A file that

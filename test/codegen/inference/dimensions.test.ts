@@ -9,6 +9,7 @@ await admin(`
   create table post (id int primary key, tags text[] not null, grid int[][] not null, m matrix) partition by list (id);
   create table part partition of post default;
   insert into post values (1, '{a,b}', '{{1,2},{3,4}}', '{{5}}');
+  create function posts() returns setof post language sql as 'table post';
   create view plain as select grid, tags from post;
   create materialized view stored as select array_agg(grid) as cube from plain;
 `)
@@ -31,6 +32,9 @@ const cases = [
   ['select grid from plain', 2],
   ['select grid from part', 2],
   ['select m from post', 2],
+  ['select (post).grid from post', 2],
+  ['select grid from rows from (generate_series(1, 1), posts())', 2],
+  ['select tags from posts()', 1],
   ['select cube from stored', 3],
   ['select grid from post union all select grid from plain', 2],
   ['with c as (select array[array[1, 2]] as m) select m from c', 2],

@@ -30,6 +30,8 @@ test('a schema loads whatever roles it names, and leaves the server’s roles an
       alter table shop.account owner to ${role('absent')};
       grant select on shop.account to ${role('absent')};
       alter default privileges for role ${role('absent')} grant select on tables to public;
+      create function share() returns void language sql as 'grant usage on schema shop to ${role('late')}';
+      select share();
       begin;
       alter table shop.account add note text, owner to ${role('second')};
       create policy own on shop.account to ${role('app')}, "${role('Odd "" name')}" using (true);
@@ -72,7 +74,9 @@ test('a Supabase project loads on a plain server, as does a file with both table
       create policy own on storage.objects using ((storage.foldername(name))[1] = auth.uid()::text);
       alter publication supabase_realtime add table profile;`,
     'supabase/migrations/20240102000000_lock.sql': `
-      lock table profile; create schema app; set local search_path = app; create table note (body text not null);`,
+      /* @name notes */ do $$ begin create type level as enum ('low'); end $$;
+      lock table profile; create temp table staging (l level) on commit drop; insert into staging values ('low');
+      create schema app; set local search_path = app; create table note (body text not null);`,
     'both.sql': `
 create table tag (label text not null);
 -- name: Me :one
