@@ -9,28 +9,53 @@ import {
   type Timer,
 } from './timers.js'
 
-const BEAT_MS = 25
-/** A longer gap between two beats means that the process stood still. */
-const LONGEST_GAP_MS = 100
+const BEAT_MS = 10
+/** A longer gap between two beats means that the event loop was busy; a much longer one, that it stood still. */
+const BUSY_GAP_MS = 15
+const FROZEN_GAP_MS = 100
+const MOST_GAPS = 8
 
 let frozenMs = 0
 let lastBeatAt = 0
 let heartbeat: Timer | undefined
 let pendingDeadlines = 0
+let isWatched = false
+const gaps: { from: number; to: number }[] = []
 
 /** A clock, in milliseconds, that stops while the process does. It notices that only while a deadline is pending. */
 export function runningTime(): number {
   const time = now()
-  if (heartbeat && time - lastBeatAt > LONGEST_GAP_MS) frozenMs += time - lastBeatAt - BEAT_MS
-  lastBeatAt = time
+  const gapMs = heartbeat ? time - lastBeatAt : 0
+  if (gapMs > BUSY_GAP_MS) {
+    if (gapMs > FROZEN_GAP_MS) frozenMs += gapMs - BEAT_MS
+    if (gaps.push({ from: lastBeatAt, to: time }) > MOST_GAPS) gaps.shift()
+    lastBeatAt = time
+  }
   return time - frozenMs
+}
+
+/** Watches the event loop for the next two beats at least, for `busyMsSince`. */
+export function watchEventLoop(): void {
+  isWatched = true
+  if (heartbeat) return
+  lastBeatAt = now()
+  heartbeat = setInterval(beat, BEAT_MS).unref()
+}
+
+/** For how much of the time since `from`, a value of `now()`, the process could not have read a reply. */
+export function busyMsSince(from: number): number {
+  runningTime()
+  return gaps.reduce((sum, gap) => sum + Math.max(0, gap.to - Math.max(from, gap.from)), 0)
 }
 
 function beat(): void {
   runningTime()
-  if (pendingDeadlines > 0) return
-  clearInterval(heartbeat)
-  heartbeat = undefined
+  lastBeatAt = now()
+  if (!isWatched && pendingDeadlines === 0) {
+    clearInterval(heartbeat)
+    heartbeat = undefined
+  }
+  isWatched = false
 }
 
 /** Calls back after so much running time, and only once the sockets have been read. `Infinity` is never. */
@@ -47,7 +72,7 @@ export class Deadline {
     this.#frozenAtStart = frozenMs
     this.#onExpiry = onExpiry
     pendingDeadlines++
-    heartbeat ??= setInterval(beat, BEAT_MS).unref()
+    watchEventLoop()
     if (delayMs !== Infinity) this.#wait(delayMs)
   }
 

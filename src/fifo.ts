@@ -29,6 +29,11 @@ export class Fifo<Item> {
     return item
   }
 
+  toArray(): Item[] {
+    const slots = this.#slots
+    return Array.from({ length: this.size }, (_, index) => slots[(this.#head + index) & (slots.length - 1)]!)
+  }
+
   /** Removes and returns everything. */
   drain(): Item[] {
     return Array.from({ length: this.size }, () => this.shift()!)

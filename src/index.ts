@@ -18,10 +18,11 @@ export type {
   TransactionOptions,
 } from './client/queryable.js'
 export type { ConnectionObserver } from './client/session/session.js'
-export type { ConnectOptions } from './connect/connect-options.js'
+export type { Settings } from './client/statements/local-settings.js'
+export type { ConnectOptions, GssContext, GssFunction } from './connect/connect-options.js'
 export { DatabaseError, type Notice, PgloomError } from './errors.js'
 export { createPool } from './pool/pool.js'
-export type { Lease, Listener, ListenOptions, Pool, PoolConnection } from './pool/pool-api.js'
+export type { Lease, Listener, ListenOptions, Pool, PoolConnection, PoolView } from './pool/pool-api.js'
 export type { PoolOptions } from './pool/pool-options.js'
 export type { Field } from './protocol/reply-readers.js'
 export * from './sql/index.js'

@@ -1,3 +1,4 @@
+import { normalizeOptions } from '../option-names.js'
 import { ClientContext, type ClientOptions, urlAndOptions } from './client-options.js'
 import { ConnectionHandle } from './connection.js'
 import type { Connection } from './queryable.js'
@@ -18,11 +19,12 @@ export async function connect(
   first?: string | URL | ClientOptions,
   second?: ClientOptions,
 ): Promise<Connection> {
-  return connectionOver(await Session.open(new ClientContext(...urlAndOptions(first, second))))
+  const { url, options } = normalizeOptions('connection', ...urlAndOptions(first, second))
+  return connectionOver(await Session.open(new ClientContext(url, options)))
 }
 
 /** A connection that has the session to itself. */
-export function connectionOver(session: Session): Connection {
+export function connectionOver(session: Session<ClientContext>): Connection {
   const scope = new Scope(new JobQueue(session), 'connection', () => {})
   return new ConnectionHandle(() => scope)
 }

@@ -3,6 +3,7 @@ import type { ServerInfo } from '../tracing/tracer.js'
 import { Handle } from './handle.js'
 import type { Connection } from './queryable.js'
 import type { ConnectionObserver, Session, TransactionStatus } from './session/session.js'
+import type { LocalSettings } from './statements/local-settings.js'
 import { type Job, Task } from './transactions/job.js'
 import type { Scope } from './transactions/scope.js'
 
@@ -14,9 +15,14 @@ export class ConnectionHandle extends Handle implements Connection {
   #ending: Promise<void> | undefined
 
   /** `scope` gives the handle's present right to the session. */
-  constructor(scope: () => Scope) {
+  constructor(scope: () => Scope, settings?: LocalSettings) {
     const { session } = scope().queue
-    super({ context: session.context, traceParent: undefined, dispatch: (job: Job) => scope().dispatch(job) })
+    super({
+      context: session.context,
+      traceParent: undefined,
+      settings,
+      dispatch: (job: Job) => scope().dispatch(job),
+    })
     this.#session = session
     this.#scope = scope
   }
@@ -49,11 +55,12 @@ export class ConnectionHandle extends Handle implements Connection {
     const scope = this.#scope()
     // A handle that has been released must not close what is now someone else's.
     if (!scope.open) return this.#ending
-    scope.seal(ended)
-    this.#ending = scope
-      .finishWith(new Task(undefined, (session) => session.end()))
-      .catch(() => this.#session.end())
-      .then(() => scope.close(ended))
+    const task = new Task({}, ({ session }) => session.end())
+    scope.finish(ended, task)
+    this.#ending = task.promise.catch(async () => {
+      await this.#session.end()
+      scope.revoke(ended())
+    })
     return this.#ending
   }
 

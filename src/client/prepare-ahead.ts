@@ -1,16 +1,14 @@
 import { PgloomError } from '../errors.js'
-import { excerpt, locate } from '../failures.js'
+import { locate } from '../failures.js'
+import { invalidOption } from '../option-checks.js'
 import type { QueryRewriter } from '../sql/query-rewriter.js'
 import { quoteIdentifier, quoteTable } from '../sql/quote.js'
 import { summarizeSql } from '../sql/summarize.js'
-import { Call, rewrite } from './calls/call.js'
-import { Handle } from './handle.js'
+import { type Handle, PREPARE_ALL } from './handle.js'
 import type { Connection, TableName } from './queryable.js'
-import { prepare } from './statements/prepare.js'
-import { Task } from './transactions/job.js'
 
 /**
- * Fills a connection's statement cache in one round trip, so that the first real queries send no Parse.
+ * Checks statements against the server, marks them hot, and fills the connection's cache with as many as fit.
  * Nothing is run, and a builder's argument values do not matter.
  *
  * @example
@@ -22,30 +20,9 @@ export async function prepareAll(
   connection: Connection,
   statements: Iterable<string | QueryRewriter>,
 ): Promise<void> {
-  const dispatcher = Handle.dispatcherOf(connection)
-  const { context, traceParent } = dispatcher
-  const calls: Call[] = []
-  for (const source of statements) {
-    try {
-      calls.push(
-        new Call(context, await rewrite(source, undefined, { sql: undefined, prepareOnly: true }), undefined),
-      )
-    } catch (cause) {
-      const message = `statement ${calls.length + 1} cannot be prepared: ${cause instanceof Error ? cause.message : cause}`
-      throw new PgloomError('INVALID_QUERY', message, { cause })
-    }
-  }
-  const distinct = new Set(calls.map(({ text }) => text.sql)).size
-  if (distinct > context.statementCacheSize) {
-    const message = `${distinct} statements do not fit in a cache of ${context.statementCacheSize}; raise statementCacheSize`
-    throw new PgloomError('INVALID_OPTION', message)
-  }
-  const blame = (error: unknown, index: number) =>
-    locate(
-      error,
-      `preparing statement ${index + 1}: ${excerpt(summarizeSql(calls[index]!.text.sql).maskedText)}`,
-    )
-  await new Task(traceParent, (session) => prepare(session, calls, traceParent, blame)).submitTo(dispatcher)
+  const handle = connection as Partial<Handle> | undefined
+  if (!handle?.[PREPARE_ALL]) throw invalidOption('connection', 'a pgloom connection', connection)
+  await handle[PREPARE_ALL](statements)
 }
 
 /**

@@ -1,54 +1,38 @@
 import type { Readable, Writable } from 'node:stream'
 import type { Frontend } from '../protocol/frontend.js'
-import type { Field } from '../protocol/reply-readers.js'
-import type { QueryRewriter } from '../sql/query-rewriter.js'
+import type { Description, QueryRewriter } from '../sql/query-rewriter.js'
 import type { ServerInfo } from '../tracing/tracer.js'
 import type { StandardSchema } from '../types/standard-schema.js'
-import type { TypeOptions } from '../types/type-options.js'
+import type {
+  AnyRow,
+  Args,
+  BatchItem,
+  CopyRow,
+  FrontendOptions,
+  QueryOptions,
+  QueryResult,
+  ScriptOptions,
+  StreamOptions,
+  TableName,
+} from './calls/call-types.js'
 import type { ConnectionObserver, TransactionStatus } from './session/session.js'
+import type { CancelOptions } from './transactions/interruption.js'
+import type { BeginOptions } from './transactions/transaction.js'
+import type { TransactionOptions } from './transactions/transaction-level.js'
 
-// biome-ignore lint/suspicious/noExplicitAny: plain SQL says nothing of its columns' types
-export type AnyRow = Record<string, any>
-
-export interface QueryResult<Row = AnyRow> {
-  rows: Row[]
-  /** The rows returned or affected; 0 for a command that counts none. */
-  rowCount: number
-  /** The first word of the server's command tag, such as `SELECT` or `CREATE`. */
-  command: string
-  fields: readonly Field[]
+export type {
+  AnyRow,
+  BatchItem,
+  BeginOptions,
+  CancelOptions,
+  Description,
+  FrontendOptions,
+  QueryOptions,
+  QueryResult,
+  StreamOptions,
+  TableName,
+  TransactionOptions,
 }
-
-export interface CancelOptions {
-  /** Ends the wait for a connection, or cancels the running statement. */
-  signal?: AbortSignal | undefined
-  /** The same, this long after the call. */
-  timeoutMs?: number | undefined
-}
-
-export interface QueryOptions extends CancelOptions {
-  rowMode?: 'array' | 'object'
-  /** False keeps the statement out of the server's prepared statements. */
-  prepare?: boolean
-  types?: TypeOptions
-}
-
-export interface StreamOptions extends QueryOptions {
-  /** Rows fetched at a time. By default, about a megabyte's worth and at most 2,000. */
-  chunkSize?: number
-}
-
-/** Options for a call that returns no rows of one shape. */
-export interface ScriptOptions extends CancelOptions {
-  types?: TypeOptions
-}
-
-export interface FrontendOptions extends CancelOptions {
-  /** The statement that the messages will carry, for the call's span. */
-  sql?: string | undefined
-}
-
-export type Args = readonly unknown[] | QueryRewriter | undefined
 
 type Validated<Options, Row> = Options & { schema: StandardSchema<Row> }
 type AsArrays<Options> = Options & { rowMode: 'array' }
@@ -74,15 +58,6 @@ export interface QueryMethod<Shape extends keyof Shapes<unknown>, Options = Quer
   <Row = AnyRow>(text: string, args?: Args, options?: Options): Shapes<Row>[Shape]
 }
 
-/** What one item of a batch may set for itself. */
-export type BatchItemOptions = Pick<QueryOptions, 'rowMode' | 'types'> & { schema?: StandardSchema }
-
-export type BatchItem =
-  | QueryRewriter
-  | string
-  | readonly [builder: QueryRewriter, options: BatchItemOptions]
-  | readonly [text: string, args?: Args, options?: BatchItemOptions]
-
 type BatchRow<Item> = Item extends readonly [...unknown[], { schema: StandardSchema<infer Row> }]
   ? Row
   : Item extends readonly [...unknown[], { rowMode: 'array' }]
@@ -94,27 +69,6 @@ type BatchRow<Item> = Item extends readonly [...unknown[], { schema: StandardSch
 export type BatchResults<Items extends readonly BatchItem[]> = {
   -readonly [Index in keyof Items]: QueryResult<BatchRow<Items[Index]>>
 }
-
-export interface Description {
-  parameters: { dataTypeID: number; typeName: string }[]
-  fields: (Field & { typeName: string })[]
-}
-
-export interface BeginOptions {
-  isolation?: 'read uncommitted' | 'read committed' | 'repeatable read' | 'serializable' | undefined
-  readOnly?: boolean | undefined
-  deferrable?: boolean | undefined
-}
-
-export interface TransactionOptions extends BeginOptions {
-  /** How many more times to run the callback after a serialization failure or a deadlock. */
-  retries?: number
-}
-
-export type CopyRow = readonly unknown[] | object
-
-/** A table's name, where a dot separates schema and table, or its parts taken as they are. */
-export type TableName = string | readonly string[]
 
 /** What a pool, a connection and a transaction can all do. */
 export interface Queryable {

@@ -2,6 +2,7 @@ import { backoffMs } from '../backoff.js'
 import type { ClientContext } from '../client/client-options.js'
 import { Session } from '../client/session/session.js'
 import { isOurs } from '../failures.js'
+import { setTimeout, type Timer } from '../timers.js'
 
 /** Refused, reset or timed out; the server starting or stopping; too many connections. */
 const PASSING_FAULTS = new Set(['CONNECT_FAILED', 'CONNECTION_LOST', '57P01', '57P02', '57P03', '53300'])
@@ -15,7 +16,7 @@ export class Connector {
   readonly #attempts = new Set<AbortController>()
   #failures = 0
   #hasConnected = false
-  #pause: NodeJS.Timeout | undefined
+  #pause: Timer | undefined
 
   constructor(context: ClientContext, onMayRetry: () => void) {
     this.#context = context
@@ -28,14 +29,19 @@ export class Connector {
 
   /** Whether callers should wait this error out. A pool that has never connected is likely set up wrong. */
   isPassing(error: unknown): boolean {
-    return this.#hasConnected && isOurs(error) && PASSING_FAULTS.has(error.code)
+    if (!this.#hasConnected || !isOurs(error)) return false
+    // PgBouncer has one code for all its refusals.
+    return (
+      PASSING_FAULTS.has(error.code) ||
+      (error.code === '08P01' && error.message.includes('no more connections allowed'))
+    )
   }
 
-  async open(): Promise<Session> {
+  async open(traceParent: unknown): Promise<Session<ClientContext>> {
     const attempt = new AbortController()
     this.#attempts.add(attempt)
     try {
-      const session = await Session.open(this.#context, attempt.signal)
+      const session = await Session.open(this.#context, attempt.signal, traceParent)
       this.#hasConnected = true
       return session
     } catch (error) {

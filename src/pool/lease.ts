@@ -1,9 +1,10 @@
 import { ConnectionHandle } from '../client/connection.js'
 import { Handle } from '../client/handle.js'
+import type { LocalSettings } from '../client/statements/local-settings.js'
 import type { Dispatcher, Job } from '../client/transactions/job.js'
-import { Claim, type Scope } from '../client/transactions/scope.js'
+import { type Scope, ScopeRequest } from '../client/transactions/scope.js'
 import { PgloomError } from '../errors.js'
-import { copyOfError } from '../failures.js'
+import { copyOfError, isError } from '../failures.js'
 import type { Lease, PoolConnection } from './pool-api.js'
 
 const released = () =>
@@ -12,13 +13,23 @@ const released = () =>
 export class AcquiredConnection extends ConnectionHandle implements PoolConnection {
   readonly #scope: Scope
 
-  constructor(scope: Scope) {
-    super(() => scope)
+  constructor(scope: Scope, settings: LocalSettings | undefined) {
+    super(() => scope, settings)
     this.#scope = scope
   }
 
-  release(): void {
-    if (this.#scope.open) this.#scope.release(released)
+  release(destroy?: boolean | Error): void {
+    const scope = this.#scope
+    if (!scope.open) return
+    if (destroy === true || isError(destroy)) {
+      const { session } = scope.queue
+      // A statement that is running would go on without us.
+      if (!session.awaitsCaller)
+        session.wire.cancel(AbortSignal.timeout(session.context.cancelTimeoutMs)).catch(() => {})
+      if (scope.queue.idle) void session.end()
+      else session.destroy(released())
+      scope.revoke(released())
+    } else scope.finish(released)
   }
 
   override async [Symbol.asyncDispose](): Promise<void> {
@@ -26,28 +37,31 @@ export class AcquiredConnection extends ConnectionHandle implements PoolConnecti
   }
 }
 
-/** Sends a first shareable statement to the pool, and claims a connection for anything else. */
+/** Sends a first plain read to the pool, and asks for a connection for anything else. */
 class LeaseDispatcher implements Dispatcher {
   readonly context: Dispatcher['context']
   readonly traceParent = undefined
+  readonly settings: LocalSettings | undefined
   readonly #pool: Dispatcher
   #shared: Job | undefined
-  /** Set while the claim is under way. */
+  /** Set while the request for a connection is under way. */
   #waiting: Job[] | undefined
-  #claim: Claim | undefined
+  #request: ScopeRequest | undefined
   #scope: Scope | undefined
   #released = false
 
   constructor(pool: Dispatcher) {
     this.#pool = pool
     this.context = pool.context
+    this.settings = pool.settings
   }
 
   dispatch(job: Job): void {
     if (this.#released) job.fail(released())
     else if (this.#scope) this.#scope.dispatch(job)
     else if (this.#waiting) this.#waiting.push(job)
-    else if (!this.#shared && job.text?.traits.shareable) {
+    else if (job.phase === 'over') return
+    else if (!this.#shared && job.text?.traits.plainRead) {
       this.#shared = job
       this.#pool.dispatch(job)
     } else {
@@ -58,9 +72,9 @@ class LeaseDispatcher implements Dispatcher {
   release(): void {
     if (this.#released) return
     this.#released = true
-    this.#scope?.release(released)
+    this.#scope?.finish(released)
     // Everyone who wanted the connection has been aborted.
-    if (this.#waiting?.every(({ phase }) => phase === 'over')) this.#claim?.fail(released())
+    if (this.#waiting?.every(({ phase }) => phase === 'over')) this.#request?.fail(released())
   }
 
   async #hold(first: Job): Promise<void> {
@@ -70,11 +84,11 @@ class LeaseDispatcher implements Dispatcher {
       // Calls keep their order, although the shared one ran elsewhere.
       const shared = this.#shared
       if (shared && shared.phase !== 'over') await shared.untilOver()
-      this.#claim = new Claim('connection', first.traceParent)
-      const scope = await this.#claim.submitTo(this.#pool)
-      for (const job of waiting) if (job.phase !== 'over') scope.dispatch(job)
+      this.#request = new ScopeRequest('connection', first.trace)
+      const scope = await this.#request.submitTo(this.#pool)
+      for (const job of waiting) scope.dispatch(job)
       this.#scope = scope
-      if (this.#released) scope.release(released)
+      if (this.#released) scope.finish(released)
     } catch (error) {
       for (const job of waiting) job.fail(copyOfError(error))
     }

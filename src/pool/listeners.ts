@@ -2,10 +2,12 @@ import { backoffMs } from '../backoff.js'
 import type { ClientContext } from '../client/client-options.js'
 import { command } from '../client/session/exchange.js'
 import { Session } from '../client/session/session.js'
+import { Deadline } from '../deadline.js'
 import { PgloomError } from '../errors.js'
-import { ignoreFailure } from '../failures.js'
+import { ignoreFailure, isError } from '../failures.js'
 import { callback, invalidOption } from '../option-checks.js'
 import { quoteIdentifier } from '../sql/quote.js'
+import { clearTimeout, setTimeout, type Timer } from '../timers.js'
 import type { Listener, ListenOptions } from './pool-api.js'
 import type { PoolConfig } from './pool-options.js'
 import { poolEnded } from './scheduler.js'
@@ -33,7 +35,7 @@ export class Listeners {
   /** The update that has yet to start. It serves everyone who asks before then. */
   #nextUpdate: Promise<void> | undefined
   /** The next heartbeat, or the next try at reconnecting. */
-  #timer: NodeJS.Timeout | undefined
+  #timer: Timer | undefined
   #failures = 0
 
   constructor(context: ClientContext, config: PoolConfig) {
@@ -128,8 +130,8 @@ export class Listeners {
     const { pingTimeoutMs } = this.#config
     const silent = () =>
       session.destroy(new PgloomError('CONNECTION_LOST', `no answer within ${pingTimeoutMs} ms`))
-    const deadline = setTimeout(silent, pingTimeoutMs)
-    await command(session, changes.join('; ') || '-- heartbeat').finally(() => clearTimeout(deadline))
+    const deadline = new Deadline(pingTimeoutMs, silent)
+    await command(session, changes.join('; ') || '-- heartbeat').finally(() => deadline.cancel())
     if (session.state === 'closed') throw session.lostError()
     this.#channels = wanted
     this.#failures = 0
@@ -162,7 +164,6 @@ export class Listeners {
 }
 
 function notify({ onError }: Subscription, action: () => unknown): void {
-  const warn = (error: unknown) =>
-    process.emitWarning(error instanceof Error ? error : 'a listen handler threw')
+  const warn = (error: unknown) => process.emitWarning(isError(error) ? error : 'a listen handler threw')
   ignoreFailure(action, (error) => (onError ? ignoreFailure(() => onError(error), warn) : warn(error)))
 }

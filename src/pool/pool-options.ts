@@ -1,5 +1,6 @@
 import type { ClientOptions } from '../client/client-options.js'
 import type { Connection } from '../client/queryable.js'
+import { timeLimit } from '../client/session/session-context.js'
 import { callback, choice, count, duration, invalidOption } from '../option-checks.js'
 
 export interface PoolOptions extends ClientOptions {
@@ -7,14 +8,21 @@ export interface PoolOptions extends ClientOptions {
   max?: number | undefined
   /** How many connections to open at once and keep open. The default is 0. */
   min?: number | undefined
-  /** How long a caller waits for a connection. The default is 10,000. */
+  /** How long a caller waits for a connection. The default is 10,000; 0 or Infinity is for ever. */
   acquireTimeoutMs?: number | undefined
   /** How long a connection beyond `min` stays open unused. The default is 60,000; 0 is for ever. */
   idleTimeoutMs?: number | undefined
   /** A connection is replaced in the last tenth of this time. The default is an hour; 0 is never. */
   maxLifetimeMs?: number | undefined
-  /** What work may be queued behind on a busy connection: quick reads (the default), also quick writes, or nothing. */
-  pipeline?: 'reads' | 'all' | 'off' | undefined
+  /** A connection is replaced once it has been given to this many callers. By default there is no limit. */
+  maxUses?: number | undefined
+  /** Lets the process exit while every connection is idle. */
+  allowExitOnIdle?: boolean | undefined
+  /**
+   * What may be queued on a busy connection. `'auto'`, the default, is whatever has a way out if it is held up.
+   * The others are quick reads, also quick writes with no way out, and nothing.
+   */
+  pipeline?: 'auto' | 'reads' | 'all' | 'off' | undefined
   /** Awaited before a connection's first use. If it throws, the connection closes and a caller gets the error. */
   afterConnect?: ((connection: Connection) => unknown) | undefined
   /** Whether to check an idle connection before use. By default, when it has been idle for over a second. */
@@ -25,7 +33,7 @@ export interface PoolOptions extends ClientOptions {
   ping?: ((connection: Connection) => unknown) | undefined
   /** How long a ping may take. The default is 2,000. */
   pingTimeoutMs?: number | undefined
-  /** Runs `discard`, then `afterConnect` again, whenever an acquired connection is released. */
+  /** Runs `discard`, then `afterConnect` again, after any use of a connection that may have changed its session. */
   discardOnRelease?: boolean | undefined
   /** How often the connection for `listen` is checked. The default is 10,000. */
   listenHeartbeatMs?: number | undefined
@@ -37,14 +45,16 @@ export function poolConfig(options: PoolOptions) {
   const max = count('max', options.max ?? 10, 1)
   const min = count('min', options.min ?? 0, 0)
   if (min > max) throw invalidOption('min', `at most max, which is ${max}`, min)
-  const limit = (name: string, ms: number) => (ms === 0 || ms === Infinity ? Infinity : duration(name, ms))
+  const maxUses = options.maxUses || Infinity
   return {
     max,
     min,
-    acquireTimeoutMs: duration('acquireTimeoutMs', options.acquireTimeoutMs ?? 10_000),
-    idleTimeoutMs: limit('idleTimeoutMs', options.idleTimeoutMs ?? 60_000),
-    maxLifetimeMs: limit('maxLifetimeMs', options.maxLifetimeMs ?? 3_600_000),
-    pipeline: choice('pipeline', options.pipeline, ['reads', 'all', 'off']),
+    acquireTimeoutMs: timeLimit('acquireTimeoutMs', options.acquireTimeoutMs ?? 10_000),
+    idleTimeoutMs: timeLimit('idleTimeoutMs', options.idleTimeoutMs ?? 60_000),
+    maxLifetimeMs: timeLimit('maxLifetimeMs', options.maxLifetimeMs ?? 3_600_000),
+    pipeline: choice('pipeline', options.pipeline, ['auto', 'reads', 'all', 'off']),
+    maxUses: maxUses === Infinity ? maxUses : count('maxUses', maxUses, 1),
+    allowExitOnIdle: options.allowExitOnIdle === true,
     afterConnect: callback('afterConnect', options.afterConnect),
     shouldPing: callback('shouldPing', options.shouldPing),
     ping: callback('ping', options.ping),

@@ -1,15 +1,13 @@
 import { ClientContext, urlAndOptions } from '../client/client-options.js'
-import { Handle } from '../client/handle.js'
-import type { CancelOptions } from '../client/queryable.js'
-import { Interruption } from '../client/transactions/interruption.js'
-import { Claim, type Scope } from '../client/transactions/scope.js'
 import { PgloomError } from '../errors.js'
 import { duration } from '../option-checks.js'
+import { normalizeOptions } from '../option-names.js'
+import { clearTimeout, setTimeout } from '../timers.js'
 import type { PoolStats } from '../tracing/tracer.js'
-import { AcquiredConnection, LeaseHandle } from './lease.js'
 import { Listeners } from './listeners.js'
-import type { Lease, Listener, ListenOptions, Pool, PoolConnection } from './pool-api.js'
+import type { Listener, ListenOptions, Pool } from './pool-api.js'
 import { type PoolOptions, poolConfig } from './pool-options.js'
+import { PoolViewHandle } from './pool-view.js'
 import { Scheduler } from './scheduler.js'
 
 /**
@@ -22,11 +20,11 @@ import { Scheduler } from './scheduler.js'
 export function createPool(url?: string | URL, options?: PoolOptions): Pool
 export function createPool(options: PoolOptions): Pool
 export function createPool(first?: string | URL | PoolOptions, second?: PoolOptions): Pool {
-  const [url, options] = urlAndOptions(first, second)
+  const { url, options } = normalizeOptions('pool', ...urlAndOptions(first, second))
   return new PoolHandle(new Scheduler(new ClientContext(url, options), poolConfig(options)))
 }
 
-class PoolHandle extends Handle implements Pool {
+class PoolHandle extends PoolViewHandle implements Pool {
   readonly #scheduler: Scheduler
   readonly #listeners: Listeners
   readonly #trace: unknown
@@ -40,34 +38,16 @@ class PoolHandle extends Handle implements Pool {
     this.#trace = context.tracer?.poolStart?.({ server: context.settings.server, stats: () => this.stats() })
   }
 
-  async acquire(options?: CancelOptions): Promise<PoolConnection> {
-    return new AcquiredConnection(await this.#claim(options))
+  /** Not in the type. It is for code written for node-postgres, as `on` is. */
+  connect(): never {
+    throw notNodePostgres('pool.connect()', 'write `await pool.acquire()` or `pool.withConnection(fn)`')
   }
 
-  async withConnection<Result>(
-    fn: (connection: PoolConnection) => Result | PromiseLike<Result>,
-    options?: CancelOptions,
-  ): Promise<Result> {
-    const scope = await this.#claim(options)
-    const connection = new AcquiredConnection(scope)
-    try {
-      return await scope.run(() => fn(connection))
-    } finally {
-      connection.release()
-    }
-  }
-
-  async #claim(options: CancelOptions | undefined): Promise<Scope> {
-    const interruption = Interruption.of(options)
-    try {
-      return await new Claim('connection', undefined).submitTo(this.#scheduler, interruption)
-    } finally {
-      interruption?.dispose()
-    }
-  }
-
-  lease(): Lease {
-    return new LeaseHandle(this.#scheduler)
+  on(): never {
+    throw notNodePostgres(
+      'pool.on()',
+      'use the options afterConnect and onNotice, or pool.listen(); a lost connection is replaced without an error event',
+    )
   }
 
   listen(channel: string, handler: (payload: string) => unknown, options?: ListenOptions): Promise<Listener> {
@@ -98,4 +78,11 @@ class PoolHandle extends Handle implements Pool {
   [Symbol.asyncDispose](): Promise<void> {
     return this.end()
   }
+}
+
+function notNodePostgres(method: string, advice: string): PgloomError {
+  return new PgloomError(
+    'UNSUPPORTED_METHOD',
+    `${method} is node-postgres's: ${advice}. For that API, use 'pgloom/pg'`,
+  )
 }

@@ -1,5 +1,7 @@
-import type { Job } from '../client/transactions/job.js'
+import type { Job, Terms, Ticket } from '../client/transactions/job.js'
+import { Deadline, runningTime } from '../deadline.js'
 import { Fifo } from '../fifo.js'
+import { queueMicrotask } from '../timers.js'
 import type { Tracer } from '../tracing/tracer.js'
 
 interface LineOwner {
@@ -10,63 +12,114 @@ interface LineOwner {
   shortened(): void
 }
 
-/** Callers who have no connection yet, in order. One timer serves them all, since the first expires first. */
+/** One job's place in the line. */
+export interface Place extends Ticket {
+  readonly job: Job
+  /** The terms that it expects to run on. */
+  readonly terms: Terms
+  /** The tracer's state for the wait. */
+  readonly trace: unknown
+  /** Lower is earlier. */
+  readonly order: number
+  readonly since: number
+}
+
+/**
+ * Callers who have no connection yet, in order. They also stand by the terms that they expect, so that the first
+ * who could share is found at once. One timer serves them all, since the first expires first.
+ */
 export class WaitingLine {
-  size = 0
   readonly #owner: LineOwner
-  /** May still hold jobs that have left; they are dropped as they reach the front. */
-  readonly #jobs = new Fifo<Job>()
-  #timer: NodeJS.Timeout | undefined
+  /** May still hold places that have been left; they are dropped as they reach the front. */
+  readonly #byTerms = new Map<Terms, Fifo<Place>>()
+  #size = 0
+  #lastOrder = 0
+  #firstOrder = 0
+  #deadline: Deadline | undefined
 
   constructor(owner: LineOwner) {
     this.#owner = owner
   }
 
-  get first(): Job | undefined {
-    while (this.#jobs.size > 0 && this.#jobs.first!.line !== this) this.#jobs.shift()
-    return this.#jobs.first
+  get size(): number {
+    return this.#size
   }
 
-  add(job: Job, place: 'front' | 'back'): void {
-    job.line = this
-    if (place === 'front') this.#jobs.unshift(job)
-    else this.#jobs.push(job)
+  get first(): Place | undefined {
+    let first: Place | undefined
+    if (this.#size === 0) return first
+    for (const places of this.#byTerms.values()) {
+      const place = headOf(places)
+      if (place && (!first || place.order < first.order)) first = place
+    }
+    return first
+  }
+
+  firstOn(terms: Terms): Place | undefined {
+    const places = this.#byTerms.get(terms)
+    return places && headOf(places)
+  }
+
+  add(job: Job, terms: Terms, trace: unknown, end: 'front' | 'back'): void {
+    const order = end === 'front' ? --this.#firstOrder : ++this.#lastOrder
+    const place: Place = {
+      job,
+      terms,
+      trace,
+      order,
+      since: runningTime(),
+      leave: (error) => this.#leave(place, error),
+    }
+    let places = this.#byTerms.get(terms)
+    if (!places) {
+      places = new Fifo()
+      this.#byTerms.set(terms, places)
+    }
+    job.hold(place)
+    if (end === 'front') places.unshift(place)
+    else places.push(place)
     // The timer is left running when the line empties, as a busy pool refills it thousands of times a second.
-    if (this.size++ === 0) this.#timer?.ref()
-    this.#timer ??= setTimeout(() => this.#expire(), this.#owner.timeoutMs)
+    if (this.#size++ === 0) this.#deadline?.keepProcessAlive(true)
+    if (this.#owner.timeoutMs !== Infinity)
+      this.#deadline ??= new Deadline(this.#owner.timeoutMs, () => this.#expire())
   }
 
-  remove(job: Job): void {
-    job.line = undefined
-    if (this.#jobs.first === job) this.#jobs.shift()
-    if (--this.size === 0) this.#timer?.unref()
-  }
-
-  /** For a job that fails while it waits. */
-  abandon(job: Job, error: unknown): void {
-    this.remove(job)
-    this.#owner.tracer?.acquireEnd?.(job.acquireTrace, { error, server: undefined })
-    queueMicrotask(() => this.#owner.shortened())
+  remove(place: Place): void {
+    place.job.hold(undefined)
+    headOf(this.#byTerms.get(place.terms)!)
+    if (--this.#size === 0) this.#deadline?.keepProcessAlive(false)
   }
 
   failAll(error: () => unknown): void {
-    for (let job = this.first; job; job = this.first) job.fail(error())
+    for (let place = this.first; place; place = this.first) place.job.fail(error())
   }
 
   dispose(): void {
-    clearTimeout(this.#timer)
+    this.#deadline?.cancel()
+    this.#deadline = undefined
+  }
+
+  #leave(place: Place, error: unknown): void {
+    this.remove(place)
+    this.#owner.tracer?.acquireEnd?.(place.trace, { error, server: undefined })
+    queueMicrotask(() => this.#owner.shortened())
   }
 
   #expire(): void {
-    const now = performance.now()
-    for (let job = this.first; job; job = this.first) {
-      const leftMs = job.waitingSince + this.#owner.timeoutMs - now
+    const time = runningTime()
+    this.#deadline = undefined
+    for (let place = this.first; place; place = this.first) {
+      const leftMs = place.since + this.#owner.timeoutMs - time
       if (leftMs > 0) {
-        this.#timer = setTimeout(() => this.#expire(), leftMs)
+        this.#deadline ??= new Deadline(leftMs, () => this.#expire())
         return
       }
-      job.fail(this.#owner.timeoutError())
+      place.job.fail(this.#owner.timeoutError())
     }
-    this.#timer = undefined
   }
+}
+
+function headOf(places: Fifo<Place>): Place | undefined {
+  while (places.size > 0 && !places.first!.job.holds(places.first!)) places.shift()
+  return places.first
 }

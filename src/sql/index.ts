@@ -9,4 +9,5 @@ export {
 } from './query-rewriter.js'
 export type { SqlFragment } from './sql-fragment.js'
 export { sql } from './sql-tag.js'
+export { splitSql } from './statements.js'
 export { type SqlSummary, summarizeSql } from './summarize.js'

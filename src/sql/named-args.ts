@@ -1,4 +1,5 @@
 import { PgloomError } from '../errors.js'
+import { isPromise } from '../failures.js'
 import { findNamedReferences, type NumberedText, numberReferences } from './named-references.js'
 import {
   type QueryRewriter,
@@ -73,9 +74,7 @@ class NamedArgs implements QueryRewriter {
 
 /** False for a Map, an array or a promise that was not awaited, whose contents are not named properties. */
 export function isRecord(value: unknown): value is Record<string, unknown> {
-  return (
-    typeof value === 'object' && value !== null && !(Symbol.iterator in value || value instanceof Promise)
-  )
+  return typeof value === 'object' && value !== null && !(Symbol.iterator in value || isPromise(value))
 }
 
 function checkNames(names: readonly string[], values: object): void {

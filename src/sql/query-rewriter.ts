@@ -1,3 +1,4 @@
+import type { Field } from '../protocol/reply-readers.js'
 import type { TypeOptions } from '../types/type-options.js'
 
 /** The key of the one method that makes an object a query. */
@@ -8,6 +9,19 @@ export interface RewriteContext {
   readonly sql: string | undefined
   /** True in `prepareAll`, which uses the SQL and no arguments. */
   readonly prepareOnly?: boolean
+  /** The call's `signal`, for a rewriter that waits on something. */
+  readonly signal?: AbortSignal | undefined
+  /**
+   * Describes a text on the pool, connection or transaction that the call was made on. pgloom always gives it;
+   * it is optional for code that calls a rewriter by itself.
+   */
+  readonly describe?: (text: string) => Promise<Description>
+}
+
+/** The types of a statement's parameters and columns. */
+export interface Description {
+  parameters: { dataTypeID: number; typeName: string }[]
+  fields: (Field & { typeName: string })[]
 }
 
 /** What `mapRows` learns of the statement. Both are undefined for a stream's chunk. */

@@ -1,3 +1,4 @@
+import { brand } from '../brand.js'
 import { PgloomError } from '../errors.js'
 import { isWordCharacter } from './lexer.js'
 import {
@@ -21,12 +22,15 @@ export interface FragmentParts {
   readonly positional?: string | undefined
 }
 
+/** A fragment may be nested in one of another copy of pgloom. */
+const PARTS = Symbol.for('pgloom.fragmentParts')
+
 /** @internal Its parts are made when the query runs, so that a fault rejects the call and is traced. */
 export class Fragment<Row = unknown> implements SqlFragment<Row> {
-  readonly #parts: () => FragmentParts
+  readonly [PARTS]: () => FragmentParts
 
   constructor(parts: () => FragmentParts) {
-    this.#parts = parts
+    this[PARTS] = parts
   }
 
   [rewriteQuery](context: RewriteContext): RewrittenQuery<Row> {
@@ -42,7 +46,7 @@ export class Fragment<Row = unknown> implements SqlFragment<Row> {
     let afterParameter = false
     let positional: string | undefined
     // A stack of our own, since folding a long list into fragments nests them deeper than calls can go.
-    const stack = [{ parts: this.#parts(), next: 0 }]
+    const stack = [{ parts: this[PARTS](), next: 0 }]
     for (let top = stack.at(-1); top; top = stack.at(-1)) {
       const { texts, values } = top.parts
       const index = top.next++
@@ -56,7 +60,7 @@ export class Fragment<Row = unknown> implements SqlFragment<Row> {
       if (index === values.length) {
         positional ??= top.parts.positional
         stack.pop()
-      } else if (value instanceof Fragment) stack.push({ parts: value.#parts(), next: 0 })
+      } else if (value instanceof Fragment) stack.push({ parts: value[PARTS](), next: 0 })
       else if (isQueryRewriter(value)) {
         throw new PgloomError(
           'INVALID_ARGUMENT',
@@ -76,3 +80,4 @@ export class Fragment<Row = unknown> implements SqlFragment<Row> {
     return { sql, args }
   }
 }
+brand(Fragment, 'Fragment')

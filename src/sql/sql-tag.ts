@@ -1,3 +1,4 @@
+import { brand } from '../brand.js'
 import { PgloomError } from '../errors.js'
 import { tokenize } from './lexer.js'
 import { quoteTable } from './quote.js'
@@ -23,6 +24,7 @@ interface Template {
 }
 
 class Raw extends Fragment {}
+brand(Raw, 'Raw')
 
 const templates = new WeakMap<TemplateStringsArray, Template>()
 

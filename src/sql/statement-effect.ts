@@ -17,7 +17,7 @@ const PHRASES = new Set([
 
 /** Views of the session's own state, and functions that `value.name` would call without parentheses. */
 const SESSION_NAMES =
-  /^(?:pg_(?:temp(?:_|$)|(?:try_)?advisory_|sleep|(?:settings|cursors|prepared_statements|backend_memory_contexts|(?:cancel|terminate)_backend)$)|(?:nextval|currval|setseed|current_setting)$)/
+  /^(?:pg_(?:temp(?:_|$)|(?:try_)?advisory_|sleep|(?:settings|cursors|prepared_statements|backend_memory_contexts|(?:cancel|terminate)_backend)$)|(?:nextval|currval|setseed)$)/
 
 /** What a parenthesis holds, where that changes the meaning of the name after it. */
 type Role = 'cte-body' | 'before-expression' | 'other'
@@ -30,8 +30,11 @@ interface Level {
   selects?: boolean
 }
 
-/** Judges one SELECT, INSERT, UPDATE, DELETE, MERGE, WITH, VALUES or TABLE. In doubt it says `unknown`. */
-export function effectOf(tokens: readonly Token[]): Effect {
+/**
+ * Judges one SELECT, INSERT, UPDATE, DELETE, MERGE, WITH, VALUES or TABLE. In doubt it says `unknown`. The answer
+ * holds provided that the names which it adds to `functions` are of no volatile function.
+ */
+export function effectOf(tokens: readonly Token[], functions: Set<string>): Effect {
   // After a dot or AS, any word is a mere name.
   const keywords: string[] = []
   for (const [index, token] of tokens.entries()) {
@@ -58,7 +61,6 @@ export function effectOf(tokens: readonly Token[]): Effect {
   /** Whether the name at `index`, which a parenthesis follows, is sure to call nothing unsafe. */
   const isHarmless = (index: number): boolean => {
     const keyword = keywords[index]!
-    if (keyword === 'operator') return false
     if (syntaxWords.has(keyword) || safeFunctions.has(keyword) || index === cteName) return true
     let before = index - 1
     while (tokens[before]?.text === '.') before -= 2
@@ -90,10 +92,15 @@ export function effectOf(tokens: readonly Token[]): Effect {
       level.inWithList = true
       cteName = index + (keywords[index + 1] === 'recursive' ? 2 : 1)
     } else if (token.kind === 'word' || token.kind === 'quoted') {
-      if (sessionKeywords.has(keyword) || (keyword === 'of' && previous === 'current')) return 'unknown'
+      if (keyword === 'of' && previous === 'current') return 'unknown'
+      if (sessionKeywords.has(keyword)) functions.add('current_user')
+      if (nameOf(token) === 'current_setting') functions.add('current_setting')
       if (keyword === 'select') level.selects = true
       if (keyword === 'into' && level.selects) return 'unknown'
-      if (tokens[index + 1]?.text === '(' && !isHarmless(index)) return 'unknown'
+      if (tokens[index + 1]?.text === '(') {
+        if (keyword === 'operator') return 'unknown'
+        if (!isHarmless(index)) functions.add(nameOf(token))
+      }
       if (WRITES.has(keyword) || (previous === 'for' && LOCK_STRENGTHS.has(keyword))) effect = 'write'
     }
   }

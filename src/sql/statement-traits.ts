@@ -1,14 +1,19 @@
 import { type Token, tokenize, wordOf } from './lexer.js'
-import { effectOf } from './statement-effect.js'
+import { type Change, changesOf } from './statement-changes.js'
+import { type Effect, effectOf } from './statement-effect.js'
 import { commandOf, splitStatements } from './statements.js'
 
 /** What can be told of a query from its text alone. */
 export interface StatementTraits {
   /** Empty statements do not count. */
   readonly statementCount: number
-  /** One plain read: it cannot wait on a row or advisory lock, and neither reads nor changes session state. */
-  readonly shareable: boolean
-  /** One statement that would be shareable but for writing or locking rows. */
+  /** The most that it may do, provided that none of `functions` is volatile. */
+  readonly effect: Effect
+  /** The functions that it calls, beside the built-in ones that are known to be harmless. */
+  readonly functions: readonly string[]
+  /** One read that cannot wait on a row or advisory lock, and neither reads nor changes session state. */
+  readonly plainRead: boolean
+  /** One statement that would be a plain read but for writing or locking rows. */
   readonly plainWrite: boolean
   /** One SELECT, INSERT, UPDATE, DELETE, MERGE, WITH, VALUES or TABLE. */
   readonly preparable: boolean
@@ -16,18 +21,26 @@ export interface StatementTraits {
   readonly transactionControl: boolean
   /** Run outside a transaction, the text would leave one open. */
   readonly opensTransaction: boolean
+  /** Some statement commits or rolls back a whole transaction, chained or not. */
+  readonly endsTransaction: boolean
+  /** Every statement is BEGIN, COMMIT, ROLLBACK or SET TRANSACTION, which no query may precede. */
+  readonly onlyBoundsTransaction: boolean
   /** A string may say `now`, `today` or the like, which the server turns into a time once, at Parse. */
   readonly readsClockAtParse: boolean
-  /** Some statement may change a setting: SET, RESET, DISCARD, DO, or a call of `set_config`. */
-  readonly setsParameter: boolean
+  /** It may have a `*` for columns, so that its result changes when a table gains one. */
+  readonly hasStar: boolean
+  /** ON CONFLICT has a parameter before its DO. A generic plan cannot match that to an index. */
+  readonly hasConflictParameter: boolean
+  /** What it may do to the meaning of later statements. */
+  readonly changes: readonly Change[]
   /** Some statement is COPY FROM STDIN or COPY TO STDOUT. The first such decides. */
   readonly copy: 'in' | 'out' | undefined
 }
 
 const PREPARABLE = new Set(['select', 'insert', 'update', 'delete', 'merge', 'with', 'values', 'table'])
-
-const SETTERS = new Set(['set', 'reset', 'discard', 'do'])
 const CLOCK_WORD = /(?<![a-z])(now|today|tomorrow|yesterday)(?![a-z])/i
+const BEFORE_STAR = new Set(['select', 'distinct', 'all', 'returning', ',', '.'])
+const AFTER_STAR = new Set(['from', 'into', ',', ''])
 
 /** Takes linear time and never throws. It keeps no cache: callers remember the answer with the text. */
 export function analyze(sql: string): StatementTraits {
@@ -35,36 +48,62 @@ export function analyze(sql: string): StatementTraits {
   let statementCount = 0
   let transactionControl = false
   let opensTransaction = false
-  let readsClockAtParse = false
-  let setsParameter = false
+  let endsTransaction = false
+  let onlyBoundsTransaction = true
   let copy: StatementTraits['copy']
+  const changes: Change[] = []
   for (const statement of splitStatements(tokenize(sql))) {
     if (statementCount++ === 0) first = statement
     const step = transactionStep(statement)
     if (step) transactionControl = true
-    if (step && step !== 'stay') opensTransaction = step === 'open'
+    if (step === 'open' || step === 'close') opensTransaction = step === 'open'
+    endsTransaction ||= step === 'close' || step === 'chain'
+    onlyBoundsTransaction &&= step ? step !== 'stay' : isSetTransaction(statement)
     copy ??= copyDirection(statement)
-    readsClockAtParse ||= statement.some(({ kind, text }) => kind === 'string' && CLOCK_WORD.test(text))
-    setsParameter ||= SETTERS.has(wordOf(statement[0])) || statement.some(isSetConfig)
+    for (const change of changesOf(statement)) changes.push(change)
   }
   const preparable = statementCount === 1 && PREPARABLE.has(commandOf(first))
-  const effect = preparable ? effectOf(first) : 'unknown'
+  const functions = new Set<string>()
+  const effect = preparable && changes.length === 0 ? effectOf(first, functions) : 'unknown'
   return {
     statementCount,
-    shareable: effect === 'read',
-    plainWrite: effect === 'write',
+    effect,
+    functions: [...functions],
+    plainRead: effect === 'read' && functions.size === 0,
+    plainWrite: effect === 'write' && functions.size === 0,
     preparable,
     transactionControl,
     opensTransaction,
-    readsClockAtParse,
-    setsParameter,
+    endsTransaction,
+    onlyBoundsTransaction,
+    readsClockAtParse: first.some(({ kind, text }) => kind === 'string' && CLOCK_WORD.test(text)),
+    hasStar: first.some(isStar),
+    hasConflictParameter: hasConflictParameter(first),
+    changes,
     copy,
   }
 }
 
-const isSetConfig = (token: Token) => wordOf(token) === 'set_config' || token.text === '"set_config"'
+const isSetTransaction = (statement: readonly Token[]) =>
+  wordOf(statement[0]) === 'set' && statement.slice(1, 3).some((token) => wordOf(token) === 'transaction')
 
-function transactionStep(statement: readonly Token[]): 'open' | 'close' | 'stay' | undefined {
+function isStar(token: Token, index: number, statement: readonly Token[]): boolean {
+  if (token.text !== '*') return token.text.length === 5 && wordOf(token) === 'table'
+  const textAt = (at: number) => statement[at]?.text.toLowerCase() ?? ''
+  return BEFORE_STAR.has(textAt(index - 1)) || AFTER_STAR.has(textAt(index + 1))
+}
+
+function hasConflictParameter(statement: readonly Token[]): boolean {
+  let inTarget = false
+  return statement.some((token, index) => {
+    const word = statement[index - 1]?.text === '.' ? '' : wordOf(token)
+    if (word === 'conflict' && wordOf(statement[index - 1]) === 'on') inTarget = true
+    else if (word === 'do') inTarget = false
+    return inTarget && token.kind === 'parameter'
+  })
+}
+
+function transactionStep(statement: readonly Token[]): 'open' | 'close' | 'chain' | 'stay' | undefined {
   switch (wordOf(statement[0])) {
     case 'begin':
     case 'start':
@@ -79,8 +118,8 @@ function transactionStep(statement: readonly Token[]): 'open' | 'close' | 'stay'
     case 'rollback':
     case 'abort': {
       const words = statement.slice(1, 5).map(wordOf)
-      const chains = words.includes('chain') && !words.includes('no')
-      return chains || words.includes('to') || words[0] === 'prepared' ? 'stay' : 'close'
+      if (words.includes('to') || words[0] === 'prepared') return 'stay'
+      return words.includes('chain') && !words.includes('no') ? 'chain' : 'close'
     }
     default:
       return undefined

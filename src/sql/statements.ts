@@ -1,4 +1,4 @@
-import { type Token, wordOf } from './lexer.js'
+import { type Token, tokenize, wordOf } from './lexer.js'
 
 /**
  * Groups tokens into non-empty statements, without comments or the closing semicolons.
@@ -25,6 +25,18 @@ export function* splitStatements(tokens: Iterable<Token>): Generator<Token[], vo
     statement.push(token)
   }
   if (statement.length > 0) yield statement
+}
+
+/**
+ * The statements of a text, without the comments and semicolons between them.
+ *
+ * @example
+ * const [first, second] = splitSql("select ';'; select 2")
+ */
+export function splitSql(text: string): string[] {
+  return Array.from(splitStatements(tokenize(text)), (tokens) =>
+    text.slice(tokens[0]!.start, tokens.at(-1)!.end),
+  )
 }
 
 /** The statement's first word, looking past opening parentheses. */

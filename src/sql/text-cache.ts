@@ -1,9 +1,13 @@
-/** Remembers what was computed from a text. It is bounded in entries and in characters; the oldest go first. */
+/**
+ * Remembers what was computed from the texts in recent use. Two generations bound it, each in entries and in
+ * characters, so a hit costs one lookup and no bookkeeping.
+ */
 export class TextCache<Value> {
-  readonly #values = new Map<string, Value>()
   readonly #compute: (text: string) => Value
   readonly #maxEntries: number
   readonly #maxCharacters: number
+  #young = new Map<string, Value>()
+  #old = new Map<string, Value>()
   #characters = 0
 
   constructor(compute: (text: string) => Value, maxEntries = 1000, maxCharacters = 2_000_000) {
@@ -13,18 +17,19 @@ export class TextCache<Value> {
   }
 
   get(text: string): Value {
-    const known = this.#values.get(text)
-    if (known !== undefined) return known
-    const value = this.#compute(text)
+    return this.#young.get(text) ?? this.#add(text, this.#old.get(text) ?? this.#compute(text))
+  }
+
+  #add(text: string, value: Value): Value {
     // One huge text must not push out all the others.
-    if (text.length > this.#maxCharacters / 10) return value
-    this.#values.set(text, value)
-    this.#characters += text.length
-    for (const oldest of this.#values.keys()) {
-      if (this.#values.size <= this.#maxEntries && this.#characters <= this.#maxCharacters) break
-      this.#values.delete(oldest)
-      this.#characters -= oldest.length
+    if (text.length > this.#maxCharacters / 4) return value
+    if (this.#young.size >= this.#maxEntries || this.#characters >= this.#maxCharacters) {
+      this.#old = this.#young
+      this.#young = new Map()
+      this.#characters = 0
     }
+    this.#young.set(text, value)
+    this.#characters += text.length
     return value
   }
 }

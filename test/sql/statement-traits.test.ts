@@ -25,9 +25,9 @@ test.each([
   'select "id", (select coalesce(json_agg(agg), \'[]\') from (select "name" from "pet") as agg) as "pets" from "p"',
   'select "a"."id" from "a" left join lateral (select coalesce(json_agg(json_build_array("b"."id")), \'[]\'::json) as "data" from "b") "x" on true',
   'select (address).city, exists (select 1), array(select 1), row(1), a = any($1), now() from pg_class',
-])('%s is shareable', (sql) => {
+])('%s is a plain read', (sql) => {
   expect(analyze(sql)).toMatchObject({
-    shareable: true,
+    plainRead: true,
     plainWrite: false,
     preparable: true,
     statementCount: 1,
@@ -48,7 +48,7 @@ test.each([
   'select * from (select * from t FOR /**/ SHARE) x',
   'select * from t for key share',
 ])('%s is a plain write', (sql) => {
-  expect(analyze(sql)).toMatchObject({ shareable: false, plainWrite: true, preparable: true })
+  expect(analyze(sql)).toMatchObject({ plainRead: false, plainWrite: true, preparable: true })
 })
 
 test.each([
@@ -103,7 +103,7 @@ test.each([
   String.raw`select 'a\'', pg_sleep(1) --'`,
   "select 'open",
 ])('%j shares with nothing', (sql) => {
-  expect(analyze(sql)).toMatchObject({ shareable: false, plainWrite: false })
+  expect(analyze(sql)).toMatchObject({ plainRead: false, plainWrite: false })
 })
 
 test('no word taken for syntax can name a function', async () => {
@@ -137,7 +137,7 @@ test('no keyword before it hides a call that the server would make', async () =>
       `select ${word} (1) mine(1)`,
       `select * from (select 1) a ${word} mine(1)`,
     ])
-    .filter((sql) => analyze(sql).shareable)
+    .filter((sql) => analyze(sql).plainRead)
   await admin(`create function state_of(sql text) returns text language plpgsql as
     $$ begin execute sql; return 'ok'; exception when others then return sqlerrm; end $$`)
   const calls = "select sql from unnest($1::text[]) sql where state_of(sql) like 'function mine(%'"

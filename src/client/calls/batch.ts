@@ -1,218 +1,133 @@
-import { PgloomError } from '../../errors.js'
 import { locate } from '../../failures.js'
 import { invalidOption } from '../../option-checks.js'
-import { writeDescribe, writeExecute, writeSync } from '../../protocol/query-writers.js'
+import { normalizeCallOptions } from '../../option-names.js'
 import type { RewrittenQuery } from '../../sql/query-rewriter.js'
-import type { BatchItem, QueryOptions, QueryResult } from '../queryable.js'
-import { writeBareBind, writeBareStatement, writeWhole } from '../session/exchange.js'
-import type { Session } from '../session/session.js'
-import { noteChangeOfReading, prepare } from '../statements/prepare.js'
-import { isStructured } from '../statements/reading.js'
-import { provesStale } from '../statements/session-schema.js'
 import { Interruption } from '../transactions/interruption.js'
-import { type Dispatcher, type Job, Task } from '../transactions/job.js'
-import { abortTransaction, rollBack } from '../transactions/transaction-block.js'
-import { Call, type CallOptions, isPending, rewrite, traced } from './call.js'
-import { ResultReader, type Step } from './result-reader.js'
+import { type Dispatcher, reportFailure, Task } from '../transactions/job.js'
+import { BatchRun } from './batch-run.js'
+import { Call, type CallOptions, invalidQuery, isPending } from './call.js'
+import { traced } from './call-trace.js'
+import type { BatchItem, QueryOptions } from './call-types.js'
+import { rewrite } from './rewrite.js'
 
 export async function runBatch(dispatcher: Dispatcher, items: readonly BatchItem[], options?: QueryOptions) {
-  const { context, traceParent: parent } = dispatcher
-  const { tracer, settings } = context
-  const batch = new Batch()
+  const { context, traceParent: parent, settings } = dispatcher
+  const { tracer } = context
+  const count = items?.length
   const rewritten: RewrittenQuery[] = []
-  const itemOptions: (CallOptions | undefined)[] = []
+  const calls: Call[] = []
+  const run = new BatchRun(calls)
   let interruption: Interruption | undefined
   let task: Task<void> | undefined
+  let submitted = () => {}
   let trace: unknown
   let error: unknown
-  let index = 0
+  let failedAt: number | undefined
+
+  /** Runs `step`, whose failure is that item's. */
+  const forItem = <Value>(index: number, step: () => Value): Value => {
+    try {
+      return step()
+    } catch (cause) {
+      failedAt ??= index
+      throw cause
+    }
+  }
+  const add = (index: number, query: RewrittenQuery, own: CallOptions | undefined) => {
+    rewritten[index] = query
+    calls[index] = new Call(context, query, own).refuseCopy()
+    if (calls[index].text.traits.transactionControl)
+      throw invalidQuery('a batch is one transaction already, and cannot hold BEGIN, COMMIT or the like')
+  }
+  const rethrow = (index: number) => (cause: unknown) =>
+    forItem(index, () => {
+      throw cause
+    })
+
   try {
     try {
       if (!Array.isArray(items))
         throw invalidOption('the batch', 'an array of builders or [text, args] pairs', items)
-      interruption = Interruption.of(options)
-      for (; index < items.length; index++) {
+      interruption = Interruption.of(options, context.timeoutMs)
+      // Every item is taken before any is awaited, so that each has the arguments that it has now.
+      const pending: Promise<void>[] = []
+      for (let index = 0; index < count; index++) {
         const item = items[index]
         const [source, second, third] = Array.isArray(item) ? item : [item]
-        const own = typeof source === 'string' ? third : second
-        itemOptions.push(own ? { ...options, ...own } : options)
-        const query = rewrite(source, second)
-        rewritten.push(isPending(query) ? await (interruption?.race(query) ?? query) : query)
+        const given = normalizeCallOptions(typeof source === 'string' ? third : second)
+        const own = given ? { ...options, ...given } : options
+        const query = forItem(index, () => rewrite(dispatcher, source, second, options))
+        if (!isPending(query)) forItem(index, () => add(index, query, own))
+        else {
+          const added = (interruption?.race(query) ?? Promise.resolve(query)).then((late) =>
+            add(index, late, own),
+          )
+          pending.push(added.catch(rethrow(index)))
+          pending.at(-1)!.catch(() => {})
+        }
+      }
+      if (pending.length > 0) {
+        const untilSubmitted = new Promise<void>((resolve) => {
+          submitted = resolve
+        })
+        dispatcher.expect?.(untilSubmitted)
+        await Promise.all(pending)
       }
     } finally {
-      const server = settings.server
-      trace = tracer?.batchStart?.({ items: rewritten.map((query) => traced(query, '')), server, parent })
+      const traces = rewritten.filter(Boolean).map((query) => traced(query, ''))
+      trace = tracer?.batchStart?.({
+        items: traces,
+        server: context.settings.server,
+        parent,
+        settings: settings?.values,
+      })
     }
-    // After an item that changes how SQL is read, no cached statement is sure to fit.
-    let unnamed = false
-    for (index = 0; index < items.length; index++) {
-      const own: CallOptions | undefined = unnamed
-        ? { ...itemOptions[index], prepare: false }
-        : itemOptions[index]
-      const call: Call = new Call(context, rewritten[index]!, own).refuseCopy()
-      batch.add(call)
-      unnamed ||= call.changesReading
+    if (count === 0) return []
+    const changesSession = calls.some(({ text }) => !text.traits.plainRead && !text.traits.plainWrite)
+    const taskOptions = {
+      trace,
+      settings,
+      failsTransaction: 'always',
+      carriesPreamble: true,
+      changesSession,
+    } as const
+    task = new Task(taskOptions, (runner, job) => run.run(runner, job))
+    const done = task.submitTo(dispatcher, interruption)
+    submitted()
+    await done
+    for (const [index, call] of calls.entries()) {
+      const result = run.results[index]!
+      const rows = call.reshapes ? forItem(index, () => call.present(result.rows, result)) : result.rows
+      result.rows = isPending(rows)
+        ? await (interruption?.raceFromNow(rows) ?? rows).then(undefined, rethrow(index))
+        : rows
     }
-    if (items.length > 0) {
-      task = new Task(trace, (session, job) => batch.run(session, job))
-      await task.submitTo(dispatcher, interruption)
-    }
-    for (index = 0; index < items.length; index++) {
-      const call = batch.calls[index]!
-      const result = batch.results[index]!
-      const rows = call.reshapes ? call.present(result.rows, result) : result.rows
-      result.rows = isPending(rows) ? await (interruption?.raceFromNow(rows) ?? rows) : rows
-    }
-    return batch.results
+    return run.results
   } catch (cause) {
-    if (index < items?.length) batch.failedAt = index
-    const at = batch.failedAt
+    failedAt ??= run.failedAt
     error =
-      at === undefined ? cause : locate(cause, `batch item ${at + 1} of ${items.length}`, { batchIndex: at })
+      failedAt === undefined
+        ? cause
+        : locate(cause, `batch item ${failedAt + 1} of ${count}`, { batchIndex: failedAt })
+    if (!task) reportFailure(dispatcher, error)
     throw error
   } finally {
+    submitted()
     interruption?.dispose()
     if (tracer?.batchItem) {
-      rewritten.forEach((query, at) => {
-        const { command, rowCount } = batch.results[at] ?? {}
-        const failed = at === batch.failedAt
+      rewritten.forEach((query, index) => {
+        const { command, rowCount } = run.results[index] ?? {}
+        const failed = index === failedAt
         if (command === undefined && !failed) return
         tracer.batchItem?.(trace, {
           ...traced(query, ''),
-          index: at,
+          index,
           command,
           rowCount,
           error: failed ? error : undefined,
         })
       })
     }
-    tracer?.batchEnd?.(trace, { error, server: task?.server })
+    tracer?.batchEnd?.(trace, { error, server: undefined, ...task?.backend })
   }
-}
-
-/** Statements under one Sync, which makes them one round trip and one implicit transaction. */
-class Batch {
-  readonly calls: Call[] = []
-  results: QueryResult<unknown>[] = []
-  failedAt: number | undefined
-  /** The step that failed before it ran, when its statement may be stale. */
-  #suspect: Step | undefined
-
-  add(call: Call): void {
-    if (call.text.traits.transactionControl) {
-      throw new PgloomError(
-        'INVALID_QUERY',
-        'a batch is one transaction already, and cannot hold BEGIN, COMMIT or the like',
-      )
-    }
-    this.calls.push(call)
-  }
-
-  async run(session: Session, job: Job): Promise<void> {
-    const outside = session.status === 'idle'
-    try {
-      await this.#attempt(session, job, outside)
-    } catch (error) {
-      const untouched = outside || session.status === 'transaction'
-      if (!untouched || job.interruption?.fired || !(await this.#isStale(session, job, error))) throw error
-      await this.#attempt(session, job, outside)
-    }
-  }
-
-  /** Mere suspicion is not enough to run earlier items again, since a rollback leaves sequences advanced. */
-  async #isStale(session: Session, job: Job, error: unknown): Promise<boolean> {
-    if (!this.#suspect) return false
-    if (this.results.length === 0 || provesStale(error)) return true
-    const { call, statement } = this.#suspect
-    const [now] = await prepare(session, [call], job.traceParent).catch(() => [])
-    return now !== undefined && String(now.parameterTypes) !== String(statement?.parameterTypes)
-  }
-
-  async #attempt(session: Session, job: Job, outside: boolean): Promise<void> {
-    const { calls } = this
-    this.results = []
-    this.failedAt = undefined
-    // A procedure or a command like VACUUM could commit an implicit transaction part-way.
-    const explicit = outside && calls.length > 1 && calls.some(isUtility)
-    try {
-      for (let start = 0; start < calls.length; start = this.results.length) {
-        const end = this.#stageEnd(session, start)
-        await this.#stage(session, job, start, end, explicit)
-      }
-    } catch (error) {
-      if (outside) await rollBack(session, 'rollback')
-      // Earlier stages stand in the caller's transaction, which must not be able to commit them.
-      else if (this.results.length > 0) await abortTransaction(session)
-      throw error
-    }
-  }
-
-  /** An item that has yet to be described may depend on DDL before it, which then has to run first. */
-  #stageEnd(session: Session, start: number): number {
-    let afterUtility = false
-    let afterChangeOfReading = false
-    for (let index = start; index < this.calls.length; index++) {
-      const call = this.calls[index]!
-      if (afterUtility && !call.bare && !session.schema.find(call)) return index
-      // How an array or an object is written depends on its parameter's type.
-      if (afterChangeOfReading && call.args.some(isStructured)) return index
-      afterUtility ||= isUtility(call)
-      afterChangeOfReading ||= call.changesReading
-    }
-    return this.calls.length
-  }
-
-  async #stage(session: Session, job: Job, start: number, end: number, explicit: boolean): Promise<void> {
-    const calls = this.calls.slice(start, end)
-    const described = calls.filter((call) => !call.bare)
-    const cached = new Set(described.map((call) => session.schema.find(call)))
-    const statements = await prepare(session, described, job.traceParent, (error, index) => {
-      this.failedAt = start + calls.indexOf(described[index]!)
-      return error
-    })
-    job.stopIfInterrupted()
-    let next = 0
-    const steps: Step[] = calls.map((call) => ({
-      call,
-      statement: call.bare ? undefined : statements[next++],
-    }))
-    const judge = (index: number, error: unknown) => {
-      const { statement } = steps[index]!
-      if (statement && session.schema.bindFailed(statement, error, !cached.has(statement)))
-        this.#suspect = steps[index]
-    }
-
-    for (const call of calls) noteChangeOfReading(session, call)
-    const begins = explicit && start === 0
-    writeWhole(session, (writer) => {
-      if (begins) writeBareStatement(writer, 'begin')
-      steps.forEach(({ call, statement }, index) => {
-        try {
-          if (statement) statement.writeBind(writer, '', call)
-          else writeBareBind(writer, call.text.sql)
-        } catch (error) {
-          this.failedAt = start + index
-          judge(index, error)
-          throw error
-        }
-        if (!statement?.name) writeDescribe(writer, 'portal', '')
-        writeExecute(writer, '', 0)
-      })
-      if (explicit && end === this.calls.length) writeBareStatement(writer, 'commit')
-      writeSync(writer)
-    })
-
-    const { results, error, errorAt, errorBeforeRun } = await ResultReader.read(session, steps, begins)
-    for (const result of results.slice(0, error === undefined ? steps.length : errorAt))
-      this.results.push(result)
-    if (error === undefined) return
-    if (errorAt < steps.length) this.failedAt = start + errorAt
-    if (errorBeforeRun) judge(errorAt, error)
-    throw error
-  }
-}
-
-/** Whether it may change what later items mean. */
-function isUtility(call: Call): boolean {
-  return !call.text.traits.preparable || call.changesReading
 }

@@ -1,101 +1,58 @@
 import { PgloomError } from '../../errors.js'
 import { choice, invalidOption } from '../../option-checks.js'
-import {
-  isQueryRewriter,
-  type MapRowsContext,
-  type RewriteContext,
-  type RewrittenQuery,
-  rewriteQuery,
-} from '../../sql/query-rewriter.js'
-import type { TracedStatement } from '../../tracing/tracer.js'
+import type { MapRowsContext, RewrittenQuery } from '../../sql/query-rewriter.js'
+import { snapshotArguments } from '../../types/argument-snapshot.js'
+import { hasEncoders, needsType } from '../../types/argument-writer.js'
 import { type StandardSchema, validateRows } from '../../types/standard-schema.js'
 import { type ResolvedTypes, resolveTypes } from '../../types/type-options.js'
-import type { ClientContext } from '../client-options.js'
-import type { QueryOptions } from '../queryable.js'
-import { mayChangeReading } from '../statements/reading.js'
+import type { ClientContext } from '../statements/client-context.js'
+import type { StatementUse } from '../statements/descriptions.js'
 import type { StatementText } from '../statements/statement-text.js'
+import type { QueryOptions } from './call-types.js'
 
 export type CallOptions = QueryOptions & { schema?: StandardSchema }
 
 const MOST_ARGUMENTS = 65_535
-const NO_ARGS: readonly unknown[] = Object.freeze([])
-const NO_TEXT = Object.freeze({ sql: undefined })
-
-/** The first step of every call: `(text, args)`, `(text, rewriter)` or `(builder)` becomes SQL and arguments. */
-export function rewrite(
-  source: unknown,
-  args: unknown,
-  context: RewriteContext = NO_TEXT,
-): RewrittenQuery | Promise<RewrittenQuery> {
-  if (typeof source !== 'string') {
-    if (isQueryRewriter(source)) return source[rewriteQuery](context)
-    const { sql, text } = Object(source)
-    if (typeof (sql ?? text) === 'string') {
-      throw invalidQuery(
-        'a plain object is no query; pass its text and arguments, or the builder itself as a QueryRewriter',
-      )
-    }
-    throw invalidQuery(
-      "a query is SQL text or a QueryRewriter; for a Kysely or Drizzle builder, import 'pgloom/kysely' or 'pgloom/drizzle' first",
-    )
-  }
-  if (isQueryRewriter(args)) return args[rewriteQuery]({ sql: source })
-  return { sql: source, args: args as unknown[] }
-}
+export const NO_ARGS: readonly unknown[] = []
 
 /** Also true of another realm's promise, and of a promise library's. */
 export function isPending<Value>(value: Value | PromiseLike<Value>): value is PromiseLike<Value> {
   return typeof (value as PromiseLike<Value> | undefined)?.then === 'function'
 }
 
-/** What the tracer is told of a call, even of one that failed to rewrite. */
-export function traced(rewritten: RewrittenQuery | undefined, source: unknown): TracedStatement {
-  const sql = rewritten?.sql ?? source
-  return {
-    sql: typeof sql === 'string' ? sql : '',
-    args: Array.isArray(rewritten?.args) ? rewritten.args : NO_ARGS,
-    operation: rewritten?.operation,
-    table: rewritten?.table,
-  }
-}
-
-/** One statement to run, checked, with all that decides how its rows come out. */
-export class Call {
+/** One statement to run, checked, with its arguments as they are now and all that decides how its rows come out. */
+export class Call implements StatementUse {
   readonly text: StatementText
   readonly args: readonly unknown[]
   readonly types: ResolvedTypes
   readonly rowMode: 'object' | 'array'
-  /** Whether it gets a named statement. */
-  readonly named: boolean
-  readonly changesReading: boolean
+  readonly mayCache: boolean
+  readonly needsTypes: boolean
   readonly #rewritten: RewrittenQuery
   readonly #schema: StandardSchema | undefined
 
   constructor(context: ClientContext, rewritten: RewrittenQuery, options: CallOptions | undefined) {
     this.text = textOf(context, rewritten?.sql)
-    this.args = checkedArguments(rewritten.args ?? NO_ARGS)
     this.#rewritten = rewritten
+    const given = checkedArguments(rewritten.args ?? NO_ARGS)
     let types = context.types
     let rowMode: Call['rowMode'] = 'object'
-    const { sql, traits } = this.text
-    this.changesReading = mayChangeReading(sql, traits, this.args)
-    let named =
-      context.namesStatements && traits.preparable && !traits.readsClockAtParse && !this.changesReading
     if (options !== undefined && options !== null) {
       checkOptions(options, rewritten)
       if (options.types) types = resolveTypes(options.types, types)
-      if (options.prepare === false) named = false
       rowMode = options.rowMode ?? rowMode
       this.#schema = options.schema
     }
     this.types = rewritten.types ? resolveTypes(rewritten.types, types) : types
     this.rowMode = rewritten.rowMode ?? rowMode
-    this.named = named
-  }
-
-  /** With no arguments to encode and nothing to keep prepared, there is no need to describe it first. */
-  get bare(): boolean {
-    return !this.named && this.args.length === 0
+    this.mayCache = options?.prepare !== false
+    const encoders = hasEncoders(this.types)
+    const args = given.length === 0 ? NO_ARGS : snapshotArguments(given, encoders)
+    let needsTypes = false
+    for (let index = 0; index < args.length && !needsTypes; index++)
+      needsTypes = needsType(args[index], encoders)
+    this.args = args
+    this.needsTypes = needsTypes
   }
 
   /** Whether `present` has anything to do. */
@@ -126,8 +83,10 @@ function textOf(context: ClientContext, sql: unknown): StatementText {
 }
 
 function checkedArguments(args: readonly unknown[]): readonly unknown[] {
-  if (!Array.isArray(args))
+  if (!Array.isArray(args)) {
+    if (typeof args === 'function') throw invalidQuery(NO_CALLBACKS)
     throw invalidQuery('arguments are an array, or a QueryRewriter such as namedArgs({ … })')
+  }
   if (args.length <= MOST_ARGUMENTS) return args
   throw new PgloomError(
     'TOO_MANY_ARGUMENTS',
@@ -135,7 +94,10 @@ function checkedArguments(args: readonly unknown[]): readonly unknown[] {
   )
 }
 
+const NO_CALLBACKS = "pgloom takes no callbacks: write `await pool.query(text, args)`, or use 'pgloom/pg'"
+
 function checkOptions(options: CallOptions, rewritten: RewrittenQuery): void {
+  if (typeof options === 'function') throw new PgloomError('INVALID_OPTION', NO_CALLBACKS)
   if (typeof options !== 'object' || (Array.isArray(options) && options.length > 0)) {
     throw invalidOption('options', 'an object (a builder carries its own arguments)', options)
   }
@@ -152,6 +114,6 @@ function checkOptions(options: CallOptions, rewritten: RewrittenQuery): void {
   }
 }
 
-function invalidQuery(message: string): PgloomError {
+export function invalidQuery(message: string): PgloomError {
   return new PgloomError('INVALID_QUERY', message)
 }

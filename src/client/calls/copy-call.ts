@@ -2,20 +2,19 @@ import type { Stream } from 'node:stream'
 import { PgloomError } from '../../errors.js'
 import { isOurs } from '../../failures.js'
 import type { CopyStart } from '../../tracing/tracer.js'
-import type { CancelOptions } from '../queryable.js'
-import type { Session } from '../session/session.js'
-import { Interruption } from '../transactions/interruption.js'
-import type { Dispatcher, Job } from '../transactions/job.js'
+import type { StatementText } from '../statements/statement-text.js'
+import { EnclosingTransaction } from '../transactions/enclosing-transaction.js'
+import { type CancelOptions, Interruption } from '../transactions/interruption.js'
+import { type Dispatcher, type Job, type Runner, reportFailure } from '../transactions/job.js'
 import { Call } from './call.js'
-import { Enclosure } from './enclosure.js'
 
 /** Moves the data, and gives the row count. */
-type Transfer = (session: Session, job: Job) => Promise<number>
+type Transfer = (runner: Runner, job: Job) => Promise<number>
 
 /** What the three COPY methods share: the trace, the transaction, and the means to cut the call short. */
 export class CopyCall {
-  interruption = new Interruption()
-  enclosure: Enclosure | undefined
+  #interruption = new Interruption(undefined, Infinity)
+  #transaction: EnclosingTransaction | undefined
   readonly #dispatcher: Dispatcher
   readonly #start: Pick<CopyStart, 'sql' | 'direction' | 'table'>
 
@@ -24,29 +23,43 @@ export class CopyCall {
     this.#start = start
   }
 
-  async run(options: CancelOptions | undefined, transfer: Transfer): Promise<number> {
-    const { context, traceParent: parent } = this.#dispatcher
-    const trace = context.tracer?.copyStart?.({ ...this.#start, server: context.settings.server, parent })
+  get interruption(): Interruption {
+    return this.#interruption
+  }
+
+  /** Whether it runs in a transaction of its own. */
+  get ownsTransaction(): boolean {
+    return this.#transaction?.isOwn === true
+  }
+
+  /** With `describesFirst`, the transfer starts with `describeAhead`. */
+  async run(options: CancelOptions | undefined, transfer: Transfer, describesFirst = false): Promise<number> {
+    const { context, traceParent: parent, settings } = this.#dispatcher
+    const { server } = context.settings
+    const trace = context.tracer?.copyStart?.({ ...this.#start, server, parent, settings: settings?.values })
     let error: unknown
     let rowCount: number | undefined
     try {
-      this.#checkStatement()
-      this.interruption = Interruption.of(options) ?? this.interruption
-      const enclosure = await Enclosure.open(this.#dispatcher, 'copy', trace, this.interruption)
-      this.enclosure = enclosure
-      const count = await enclosure.run(transfer).catch(async (cause) => {
-        await enclosure.close({ error: cause }, { mayWrite: true })
+      const text = this.#check(options)
+      const transaction = await EnclosingTransaction.open(this.#dispatcher, 'copy', trace, this.#interruption)
+      this.#transaction = transaction
+      const step: Transfer = (runner, job) => {
+        runner.statements.willRunText(text.traits, [])
+        return transfer(runner, job)
+      }
+      const count = await transaction.run(step, describesFirst).catch(async (cause) => {
+        await transaction.close({ error: cause }, { mayWrite: true })
         throw cause
       })
-      await enclosure.close(undefined, { mayWrite: true })
+      await transaction.close(undefined, { mayWrite: true })
       rowCount = count
       return count
     } catch (cause) {
       error = cause
       throw cause
     } finally {
-      this.interruption.dispose()
-      context.tracer?.copyEnd?.(trace, { error, rowCount, server: this.enclosure?.session.server })
+      this.#interruption.dispose()
+      context.tracer?.copyEnd?.(trace, { error, rowCount, server: undefined, ...this.#transaction?.backend })
     }
   }
 
@@ -61,12 +74,21 @@ export class CopyCall {
     }
   }
 
-  #checkStatement(): void {
+  #check(options: CancelOptions | undefined): StatementText {
     const { sql, direction } = this.#start
-    const { traits } = new Call(this.#dispatcher.context, { sql }, undefined).text
-    if (traits.copy === direction && traits.statementCount === 1) return
-    const [method, form] = direction === 'in' ? ['copyIn', 'FROM STDIN'] : ['copyOut', 'TO STDOUT']
-    throw new PgloomError('INVALID_QUERY', `${method} takes one statement of the form COPY … ${form}`)
+    const { context } = this.#dispatcher
+    try {
+      const { text } = new Call(context, { sql }, undefined)
+      if (text.traits.copy !== direction || text.traits.statementCount !== 1) {
+        const [method, form] = direction === 'in' ? ['copyIn', 'FROM STDIN'] : ['copyOut', 'TO STDOUT']
+        throw new PgloomError('INVALID_QUERY', `${method} takes one statement of the form COPY … ${form}`)
+      }
+      this.#interruption = Interruption.of(options, context.timeoutMs) ?? this.#interruption
+      return text
+    } catch (error) {
+      reportFailure(this.#dispatcher, error)
+      throw error
+    }
   }
 }
 

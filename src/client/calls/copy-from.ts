@@ -1,17 +1,17 @@
 import { DatabaseError, PgloomError } from '../../errors.js'
-import { ignoreFailure, locate } from '../../failures.js'
+import { ignoreFailure, isError, locate } from '../../failures.js'
 import { invalidOption } from '../../option-checks.js'
 import { MessageWriter } from '../../protocol/message-writer.js'
 import { quoteIdentifier, quoteTable } from '../../sql/quote.js'
 import { createCopyEncoder } from '../../types/copy-encoder.js'
 import { resolveTypes } from '../../types/type-options.js'
-import type { CopyRow, ScriptOptions, TableName } from '../queryable.js'
 import type { Session } from '../session/session.js'
-import { describeAfresh } from '../statements/prepare.js'
-import type { Dispatcher, Job } from '../transactions/job.js'
-import { isPending } from './call.js'
+import { type Dispatcher, type Job, type Runner, reportFailure } from '../transactions/job.js'
+import { Call, isPending } from './call.js'
+import type { CopyRow, ScriptOptions, TableName } from './call-types.js'
 import { CopyCall } from './copy-call.js'
 import { sendCopyData } from './copy-in.js'
+import { describeAhead } from './describe.js'
 
 type Rows = Iterable<CopyRow> | AsyncIterable<CopyRow>
 type Encoder = ReturnType<typeof createCopyEncoder>
@@ -26,22 +26,17 @@ export async function copyFrom(
   rows: Rows,
   options?: ScriptOptions,
 ): Promise<number> {
-  if (!Array.isArray(columns) || columns.length === 0)
-    throw invalidOption('columns', 'a list of names', columns)
-  const quotedTable = quoteTable(table)
-  const list = columns.map((name) => quoteIdentifier(name)).join(', ')
-  const sql = `copy ${quotedTable} (${list}) from stdin`
+  const { sql, select, source } = checked(dispatcher, table, columns, rows)
   const copy = new CopyCall(dispatcher, { sql, direction: 'in', table: [table].flat().join('.') })
 
-  const source = new RowSource(rows, columns)
-
-  const load = async (session: Session, job: Job) => {
+  const load = async (runner: Runner, job: Job) => {
+    const { session } = runner
     // Never from the cache: binary data for a column whose type has changed could be misread. The lock
     // that this takes keeps the types as they are until the transaction ends.
-    const { shape, types } = await describeAfresh(session, `select ${list} from ${quotedTable}`)
+    const { shape } = (await describeAhead(runner, job, [select], { purpose: 'describe' }))[0]!
     // The first row settles the format.
     await copy.interruption.race(Promise.resolve(source.advance()))
-    const context = { ...types, types: resolveTypes(options?.types, session.context.types) }
+    const context = { ...shape.session, types: resolveTypes(options?.types, session.context.types) }
     const encoder = createCopyEncoder(shape.fields, context)
     const send = (statement: string, binary: boolean) => {
       const rowsBefore = source.index
@@ -56,9 +51,26 @@ export async function copyFrom(
   }
 
   try {
-    return await copy.run(options, load)
+    return await copy.run(options, load, true)
   } finally {
     source.close()
+  }
+}
+
+function checked(dispatcher: Dispatcher, table: TableName, columns: readonly string[], rows: Rows) {
+  try {
+    if (!Array.isArray(columns) || columns.length === 0)
+      throw invalidOption('columns', 'a list of names', columns)
+    const quotedTable = quoteTable(table)
+    const list = columns.map((name) => quoteIdentifier(name)).join(', ')
+    return {
+      sql: `copy ${quotedTable} (${list}) from stdin`,
+      select: new Call(dispatcher.context, { sql: `select ${list} from ${quotedTable}` }, undefined),
+      source: new RowSource(rows, [...columns]),
+    }
+  } catch (error) {
+    reportFailure(dispatcher, error)
+    throw error
   }
 }
 
@@ -167,7 +179,7 @@ class RowSource {
 
   #sourceFailed(cause: unknown): never {
     this.done = true
-    const reason = cause instanceof Error ? cause.message : 'see the cause'
+    const reason = isError(cause) ? cause.message : 'see the cause'
     throw atRow(
       new PgloomError('COPY_SOURCE_FAILED', `the source of rows threw: ${reason}`, { cause }),
       this.index,

@@ -1,20 +1,20 @@
 import { PassThrough, Writable } from 'node:stream'
-import { setImmediate as nextTurn } from 'node:timers/promises'
 import { BackendCode } from '../../protocol/codes.js'
 import { writeCopyData, writeCopyDone, writeCopyFail, writeSync } from '../../protocol/query-writers.js'
-import type { CancelOptions } from '../queryable.js'
+import { nextTurn } from '../../timers.js'
+import { tagCount } from '../session/command-tag.js'
 import { writeBareStatement, writeWhole } from '../session/exchange.js'
 import type { Session } from '../session/session.js'
+import type { CancelOptions } from '../transactions/interruption.js'
 import type { Dispatcher, Job } from '../transactions/job.js'
 import { CopyCall, copyStopped, warnOfUnheardErrors } from './copy-call.js'
-import { tagCount } from './result-reader.js'
 
 const MOST_MESSAGE_BYTES = 256 * 1024
 
 export function copyIn(dispatcher: Dispatcher, sql: string, options?: CancelOptions): Writable {
   const data = new PassThrough({ highWaterMark: 64 * 1024 })
   const copy = new CopyCall(dispatcher, { sql, direction: 'in', table: undefined })
-  const done = copy.runForStream(options, (session, job) => sendCopyData(session, job, sql, data))
+  const done = copy.runForStream(options, ({ session }, job) => sendCopyData(session, job, sql, data))
   const stream: Writable & { rowCount?: number } = new Writable({
     write(chunk, _encoding, written) {
       // Copied, since the caller may reuse its buffer once told that it is written. A refused write is

@@ -2,12 +2,13 @@ import { Readable } from 'node:stream'
 import { BackendCode } from '../../protocol/codes.js'
 import { MessageWriter } from '../../protocol/message-writer.js'
 import { writeSync } from '../../protocol/query-writers.js'
-import type { CancelOptions } from '../queryable.js'
+import { nextTick } from '../../timers.js'
+import { tagCount } from '../session/command-tag.js'
 import { exchange, writeBareStatement } from '../session/exchange.js'
 import type { Session } from '../session/session.js'
-import type { Dispatcher, Job } from '../transactions/job.js'
+import type { CancelOptions } from '../transactions/interruption.js'
+import type { Dispatcher, Job, Runner } from '../transactions/job.js'
 import { CopyCall, copyStopped, warnOfUnheardErrors } from './copy-call.js'
-import { tagCount } from './result-reader.js'
 
 export function copyOut(dispatcher: Dispatcher, sql: string, options?: CancelOptions): Readable {
   /** The session, while the COPY is running on it. */
@@ -28,7 +29,7 @@ export function copyOut(dispatcher: Dispatcher, sql: string, options?: CancelOpt
     if (!stream.destroyed && !copy.interruption.fired && !stream.push(chunk)) setPaused(true)
   }
 
-  const receive = async (session: Session, job: Job) => {
+  const receive = async ({ session }: Runner, job: Job) => {
     let rowCount = 0
     source = session
     const stopWatching = job.interruption!.watch(() => setPaused(false))
@@ -42,7 +43,7 @@ export function copyOut(dispatcher: Dispatcher, sql: string, options?: CancelOpt
         (code, buffer, start, end) => {
           if (code === BackendCode.CommandComplete) rowCount = tagCount(buffer, start, end - 1) ?? 0
           if (code !== BackendCode.CopyData) return
-          if (gathered.position === 0) process.nextTick(pass)
+          if (gathered.position === 0) nextTick(pass)
           gathered.bytes(buffer.subarray(start, end))
         },
       )
@@ -62,7 +63,7 @@ export function copyOut(dispatcher: Dispatcher, sql: string, options?: CancelOpt
     read: () => setPaused(false),
     destroy(error, destroyed) {
       // A cancel would abort the caller's transaction, so there the rest is read and dropped.
-      if (source && !copy.enclosure?.ownsTransaction) setPaused(false)
+      if (source && !copy.ownsTransaction) setPaused(false)
       else if (stream.rowCount === undefined) copy.interruption.fire(error ?? copyStopped())
       const finish = () => destroyed(error)
       done.then(finish, finish)

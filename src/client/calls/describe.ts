@@ -1,38 +1,114 @@
-import type { CancelOptions, Description } from '../queryable.js'
-import { describeAfresh } from '../statements/prepare.js'
-import { Interruption } from '../transactions/interruption.js'
-import { type Dispatcher, Task } from '../transactions/job.js'
-import { Call, traced } from './call.js'
+import { BackendCode } from '../../protocol/codes.js'
+import type { MessageWriter } from '../../protocol/message-writer.js'
+import { writeSync } from '../../protocol/query-writers.js'
+import type { Description } from '../../sql/query-rewriter.js'
+import { now } from '../../timers.js'
+import { exchange } from '../session/exchange.js'
+import type { Described, StatementUse } from '../statements/descriptions.js'
+import { type CancelOptions, Interruption } from '../transactions/interruption.js'
+import { type Dispatcher, type Job, type Runner, reportFailure, Task } from '../transactions/job.js'
+import { Preamble } from '../transactions/preamble.js'
+import { Call } from './call.js'
+import { traceQueryEnd, traceQueryStart } from './call-trace.js'
 
 export async function describe(
   dispatcher: Dispatcher,
   sql: string,
   options?: CancelOptions,
 ): Promise<Description> {
-  const { context, traceParent: parent } = dispatcher
-  const { tracer, settings } = context
-  const trace = tracer?.queryStart?.({
-    ...traced(undefined, sql),
-    kind: 'describe',
-    server: settings.server,
-    parent,
-  })
-  const task = new Task(trace, (session) => describeAfresh(session, sql))
+  const { context, settings } = dispatcher
+  const trace = traceQueryStart(dispatcher, 'describe', undefined, sql)
+  let task: Task<Described[]> | undefined
   let interruption: Interruption | undefined
   let error: unknown
   try {
-    interruption = Interruption.of(options)
-    new Call(context, { sql }, undefined)
-    const { parameterTypes, shape, types } = await task.submitTo(dispatcher, interruption)
+    interruption = Interruption.of(options, context.timeoutMs)
+    const call = new Call(context, { sql }, undefined)
+    task = new Task(
+      { trace, settings, failsTransaction: 'always', carriesPreamble: true, changesSession: false },
+      (runner, job) => describeAhead(runner, job, [call], { purpose: 'describe' }),
+    )
+    const [{ parameters, shape }] = (await task.submitTo(dispatcher, interruption)) as [Described]
+    const { catalog } = shape.session
     return {
-      parameters: parameterTypes.map((oid) => ({ dataTypeID: oid, typeName: types.catalog.typeName(oid) })),
-      fields: shape.fields.map((field) => ({ ...field, typeName: types.catalog.typeName(field.dataTypeID) })),
+      parameters: parameters.oids.map((oid) => ({ dataTypeID: oid, typeName: catalog.typeName(oid) })),
+      fields: shape.fields.map((field) => ({ ...field, typeName: catalog.typeName(field.dataTypeID) })),
     }
   } catch (cause) {
+    if (!task) reportFailure(dispatcher, cause)
     error = cause
     throw cause
   } finally {
     interruption?.dispose()
-    tracer?.queryEnd?.(trace, { error, server: task.server, command: undefined, rowCount: undefined })
+    traceQueryEnd(dispatcher, trace, error, task)
+  }
+}
+
+interface Describing {
+  /** `run`: for a call that goes out next. `describe`: for the types alone, untraced. */
+  readonly purpose: 'run' | 'describe'
+  /** How many of the first uses go to the cache. */
+  readonly keep?: number
+  /** Gets the position of the text that the server refused, and returns the error to throw. */
+  readonly blame?: (error: unknown, index: number) => unknown
+}
+
+/** Parses and describes the statements in one round trip, behind the job's preamble, and looks up their types. */
+export async function describeAhead(
+  runner: Runner,
+  job: Job,
+  uses: readonly StatementUse[],
+  { purpose, keep = 0, blame }: Describing,
+): Promise<Described[]> {
+  const { session, statements } = runner
+  const { server, wire } = session
+  const tracer = purpose === 'run' ? session.context.tracer : undefined
+  const time = now()
+  const steps = uses.map((use, index) => statements.planDescribing(use, job.settings, time, index < keep))
+  const { types } = statements
+  const mayProbe = uses.every(({ text }) => text.traits.preparable)
+  const preamble = Preamble.of(runner, job, mayProbe)
+  const traces =
+    tracer && uses.map(({ text }) => tracer.prepareStart?.({ sql: text.sql, server, parent: job.trace }))
+  const described: Described[] = []
+
+  const write = (writer: MessageWriter) => {
+    const closes = statements.writeCloses(writer)
+    preamble?.write(writer)
+    for (const step of steps) step.writeParse(writer)
+    writeSync(writer)
+    statements.closesSent(closes)
+  }
+  const read = (code: number, buffer: Buffer, start: number, end: number) => {
+    const step = steps[described.length]!
+    const body = buffer.toString('latin1', start, end)
+    if (code === BackendCode.ParameterDescription) step.noteParameters(types.parameters.get(body))
+    if (code !== BackendCode.RowDescription && code !== BackendCode.NoData) return
+    const shape = types.shapes.get(body)
+    statements.described(step, shape)
+    described.push({ parameters: step.reported!, shape })
+  }
+
+  let error: unknown
+  try {
+    await exchange(session, write, read, preamble)
+    const wantsColumns = (index: number) => purpose === 'describe' || uses[index]!.types.columns !== 'text'
+    await types.learn(
+      described.flatMap(({ parameters, shape }, at) => [
+        ...parameters.ownTypes,
+        ...(wantsColumns(at) ? shape.ownTypes : []),
+      ]),
+    )
+    return described
+  } catch (cause) {
+    error =
+      blame && !preamble?.hasFailed && described.length < steps.length
+        ? blame(cause, described.length)
+        : cause
+    throw error
+  } finally {
+    for (const step of steps) statements.settle(step)
+    for (const trace of traces ?? [])
+      tracer!.prepareEnd?.(trace, { error, server, processId: wire.processId })
   }
 }

@@ -5,46 +5,71 @@ import { BackendCode, FrontendCode } from '../../protocol/codes.js'
 import type { Frontend } from '../../protocol/frontend.js'
 import { MessageFramer } from '../../protocol/message-framer.js'
 import { LARGEST_MESSAGE_BYTES, MessageWriter } from '../../protocol/message-writer.js'
-import type { FrontendOptions } from '../queryable.js'
+import type { Change } from '../../sql/statement-changes.js'
+import { queueMicrotask } from '../../timers.js'
 import type { Exchange, Session } from '../session/session.js'
 import { Interruption } from '../transactions/interruption.js'
-import { type Dispatcher, Task } from '../transactions/job.js'
-import { traced } from './call.js'
+import { type Dispatcher, type Job, type Runner, reportFailure, Task } from '../transactions/job.js'
+import { underSettings } from '../transactions/preamble.js'
+import { Call } from './call.js'
+import { traceQueryEnd, traceQueryStart } from './call-trace.js'
+import type { FrontendOptions } from './call-types.js'
+
+/** What messages that we are told nothing of may do. */
+const ANYTHING = {
+  onlyBoundsTransaction: false,
+  changes: [
+    { kind: 'schema', temporary: false, alters: true },
+    { kind: 'setting', name: undefined, local: false },
+  ] satisfies Change[],
+}
 
 export async function lendFrontend(
   dispatcher: Dispatcher,
   fn: (frontend: Frontend) => unknown,
   options: FrontendOptions | undefined,
 ): Promise<unknown> {
-  const { context, traceParent: parent } = dispatcher
-  const { tracer, settings } = context
-  const statement = traced(undefined, options?.sql)
-  const trace = tracer?.queryStart?.({ ...statement, kind: 'query', server: settings.server, parent })
-  const task = new Task(trace, async (session) => {
+  const { context, settings } = dispatcher
+  const sql = options?.sql
+  const trace = traceQueryStart(dispatcher, 'query', undefined, sql)
+  const lend = async ({ session, statements }: Runner, job: Job) => {
     // Loaded on first use, so that the toolkit adds nothing to the time that `import 'pgloom'` takes.
     const { Frontend } = await import('../../protocol/frontend.js')
+    job.stopIfInterrupted()
     if (session.state === 'closed') throw session.lostError()
+    statements.willRunText(job.text?.traits ?? ANYTHING, [])
     const loan = new Loan(session)
     const limits = { maxMessageBytes: LARGEST_MESSAGE_BYTES, maxPreAuthMessageBytes: LARGEST_MESSAGE_BYTES }
+    let value: unknown
     try {
       const result = fn(new Frontend(loan.stream, limits))
-      return await (interruption ? loan.untilLost(result) : result)
-    } finally {
+      value = await (job.interruption ? loan.untilLost(result) : result)
+    } catch (error) {
       loan.end()
+      throw error
     }
-  })
+    const fault = loan.end()
+    if (fault) throw fault
+    return value
+  }
+  let task: Task<unknown> | undefined
   let interruption: Interruption | undefined
   let error: unknown
   try {
     callback('the callback', fn ?? null)
-    interruption = Interruption.of(options)
+    const text = sql === undefined ? undefined : new Call(context, { sql }, undefined).text
+    interruption = Interruption.of(options, context.timeoutMs)
+    task = new Task({ trace, settings, text, failsTransaction: 'unstarted' }, (runner, job) =>
+      underSettings(runner, job, () => lend(runner, job)),
+    )
     return await task.submitTo(dispatcher, interruption)
   } catch (cause) {
+    if (!task) reportFailure(dispatcher, cause)
     error = cause
     throw cause
   } finally {
     interruption?.dispose()
-    tracer?.queryEnd?.(trace, { error, server: task.server, command: undefined, rowCount: undefined })
+    traceQueryEnd(dispatcher, trace, error, task)
   }
 }
 
@@ -54,14 +79,17 @@ class Loan implements Exchange {
   readonly #session: Session
   readonly #handBack: () => void
   readonly #received = new MessageWriter()
-  #unanswered = 0
+  readonly #framer = new MessageFramer({ message: (code) => this.#sent(code) }, LARGEST_MESSAGE_BYTES)
+  /** The type of each message that has yet to get its ReadyForQuery. */
+  #unanswered: number[] = []
+  #isCopyingIn = false
   /** Whether messages of the extended protocol have gone out since the last Sync. */
   #unsynced = false
   #onLost: ((error: Error) => void) | undefined
 
   constructor(session: Session) {
     this.#session = session
-    const framer = new MessageFramer({ message: (code) => this.#sent(code) }, LARGEST_MESSAGE_BYTES)
+    const framer = this.#framer
     this.stream = new Duplex({
       highWaterMark: 64 * 1024,
       read: () => session.wire.resume(),
@@ -76,9 +104,9 @@ class Loan implements Exchange {
   }
 
   message(code: number, buffer: Buffer, start: number, end: number): void {
-    if (code === BackendCode.ReadyForQuery) this.#unanswered--
-    if (code === BackendCode.CommandComplete)
-      this.#session.schema.commandCompleted(buffer.toString('latin1', start, end - 1))
+    if (code === BackendCode.ReadyForQuery) this.#unanswered.shift()
+    else if (code === BackendCode.CopyInResponse) this.#isCopyingIn = true
+    else if (code === BackendCode.ErrorResponse) this.#isCopyingIn = false
     // The messages of one read become one chunk.
     if (this.#received.position === 0) queueMicrotask(() => this.#pass())
     this.#received.begin(code).bytes(buffer.subarray(start, end)).end()
@@ -100,14 +128,21 @@ class Loan implements Exchange {
     })
   }
 
-  end(): void {
-    const clean = this.#unanswered === 0 && !this.#unsynced && this.stream.writableLength === 0
+  /** Gives the error with which it has closed a session that is not clean. */
+  end(): PgloomError | undefined {
+    const clean =
+      this.#unanswered.length === 0 &&
+      !this.#unsynced &&
+      !this.#framer.midMessage &&
+      this.stream.writableLength === 0
     this.#handBack()
     this.stream.destroy()
     this.#session.wire.resume()
-    if (clean) return
+    if (clean || this.#session.state === 'closed') return undefined
     const message = 'a Frontend was handed back before its last ReadyForQuery, so its connection was closed'
-    this.#session.destroy(new PgloomError('PROTOCOL_VIOLATION', message))
+    const fault = new PgloomError('PROTOCOL_VIOLATION', message)
+    this.#session.destroy(fault)
+    return fault
   }
 
   #pass(): void {
@@ -115,19 +150,30 @@ class Loan implements Exchange {
     if (!this.stream.push(this.#received.take())) this.#session.wire.pause()
   }
 
+  /** The server ignores a Sync that comes while it takes COPY data, so the COPY's own is still to be sent. */
+  #endCopy(): void {
+    if (this.#isCopyingIn && this.#unanswered[0] === FrontendCode.Sync) {
+      this.#unanswered = []
+      this.#unsynced = true
+    }
+    this.#isCopyingIn = false
+  }
+
   #sent(code: number): void {
     switch (code) {
       case FrontendCode.Sync:
         this.#unsynced = false
-        this.#unanswered++
+        this.#unanswered.push(code)
         break
       case FrontendCode.Query:
       case FrontendCode.FunctionCall:
-        this.#unanswered++
+        this.#unanswered.push(code)
         break
-      case FrontendCode.CopyData:
       case FrontendCode.CopyDone:
       case FrontendCode.CopyFail:
+        this.#endCopy()
+        break
+      case FrontendCode.CopyData:
       case FrontendCode.Flush:
         break
       default:

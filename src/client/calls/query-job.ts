@@ -1,46 +1,54 @@
 import { PgloomError } from '../../errors.js'
-import { writeDescribe, writeExecute, writeQuery, writeSync } from '../../protocol/query-writers.js'
 import type { RewrittenQuery } from '../../sql/query-rewriter.js'
-import type { QueryResult } from '../queryable.js'
-import { writeBareStatement } from '../session/exchange.js'
-import type { Session } from '../session/session.js'
-import { noteChangeOfReading, prepare } from '../statements/prepare.js'
-import type { Statement } from '../statements/statement.js'
+import { now } from '../../timers.js'
+import type { StatementText } from '../statements/statement-text.js'
+import { Step } from '../statements/step.js'
 import { Interruption } from '../transactions/interruption.js'
-import { type Dispatcher, Job } from '../transactions/job.js'
-import { Call, type CallOptions, isPending, rewrite, traced } from './call.js'
-import { type ResultListener, ResultReader, type Step } from './result-reader.js'
+import { type Dispatcher, Job, type Runner } from '../transactions/job.js'
+import { needsSettings, Preamble, underSettings } from '../transactions/preamble.js'
+import { rollBack } from '../transactions/transaction.js'
+import { Call, type CallOptions, isPending } from './call.js'
+import { traceQueryEnd, traceQueryStart } from './call-trace.js'
+import type { QueryResult } from './call-types.js'
+import { describeAhead } from './describe.js'
+import { Flight, type FlightListener } from './flight.js'
+import { rewrite } from './rewrite.js'
 
 /** What the caller gets: the last result, its one row, its one row if any, or every result. */
 export type Answer = 'result' | 'one' | 'maybeOne' | 'script'
 
 /** One call of `query`, its kin or `script`, from rewriting to the caller's rows. */
-export class QueryJob extends Job implements ResultListener, Step {
-  call!: Call
-  statement: Statement | undefined
-  /** Set by a pool whose `pipeline` option lets this write overlap others. */
-  pipelinesWrite = false
-  /** Whether this call prepared its statement. */
-  fresh = false
+export class QueryJob extends Job implements FlightListener {
   readonly #dispatcher: Dispatcher
   readonly #answer: Answer
-  #mayRetry = true
+  #call: Call | undefined
+  #limit: Interruption | undefined
+  #trace: unknown
+  #flight: Flight | undefined
+  /** Whether a stale statement can be run again: nothing of the caller's transaction has gone before it. */
+  #isRetryable = false
+  /** Whether the flight is in a transaction that it opens and commits itself. */
+  #isWrapped = false
+  #hasRetried = false
+  #mustDescribe = false
+  #hasRun = false
 
   static run(dispatcher: Dispatcher, answer: Answer, source: unknown, args: unknown, options?: CallOptions) {
     const job = new QueryJob(dispatcher, answer)
     let rewritten: RewrittenQuery | PromiseLike<RewrittenQuery>
     try {
-      job.interruption = Interruption.of(options)
-      rewritten = rewrite(source, args)
+      job.#limit = Interruption.of(options, dispatcher.context.timeoutMs)
+      rewritten = rewrite(dispatcher, source, args, options)
     } catch (error) {
       job.#failUnwritten(source, error)
       return job.promise
     }
     if (isPending(rewritten)) {
-      ;(job.interruption?.race(rewritten) ?? rewritten).then(
+      const submitted = (job.#limit?.race(rewritten) ?? Promise.resolve(rewritten)).then(
         (query) => job.#submit(query, options),
         (error) => job.#failUnwritten(source, error),
       )
+      dispatcher.expect?.(submitted)
     } else {
       job.#submit(rewritten, options)
     }
@@ -48,131 +56,213 @@ export class QueryJob extends Job implements ResultListener, Step {
   }
 
   private constructor(dispatcher: Dispatcher, answer: Answer) {
-    super(undefined)
+    super(dispatcher.settings)
     this.#dispatcher = dispatcher
     this.#answer = answer
   }
 
-  #failUnwritten(source: unknown, error: unknown): void {
-    this.#startTrace(undefined, source)
-    this.fail(error)
+  get trace(): unknown {
+    return this.#trace
   }
 
-  #submit(rewritten: RewrittenQuery, options: CallOptions | undefined): void {
-    this.#startTrace(rewritten, undefined)
-    try {
-      this.call = new Call(this.#dispatcher.context, rewritten, options).refuseCopy()
-    } catch (error) {
-      this.fail(error)
-      return
-    }
-    this.text = this.call.text
-    this.submitTo(this.#dispatcher, this.interruption)
+  get text(): StatementText | undefined {
+    return this.#call?.text
   }
 
-  override isReadyToSend(session: Session): boolean {
-    return this.interruption === undefined && (this.call.bare || session.schema.find(this.call) !== undefined)
+  /** When its present flight was written. */
+  get sentAt(): number {
+    return this.#flight!.steps[0]!.at
+  }
+
+  /** Whether the server has run its statement to the end, though the call then failed. */
+  get hasRun(): boolean {
+    return this.#hasRun
+  }
+
+  protected get failsTransaction(): boolean {
+    return !this.#hasRun
+  }
+
+  /** Whether it could go out now as one exchange, with no round trip before or after it. */
+  isReady({ statements }: Runner, time: number): boolean {
+    return (
+      !this.#mustDescribe && this.#answer !== 'script' && statements.isReady(this.#call!, this.settings, time)
+    )
+  }
+
+  /** Whether the session holds its statement. */
+  isCachedOn({ statements }: Runner): boolean {
+    return statements.holds(this.#call!, this.settings)
   }
 
   /**
    * Outside a transaction a stale statement runs again later, which only reads can do without changing
    * the outcome. Inside one nothing runs again, so writes may overlap too.
    */
-  override mayOverlap(session: Session): boolean {
-    const { block, call } = this
-    const { shareable, plainWrite } = call.text.traits
-    const allowed = block
-      ? block.state === 'open' && call.named && (shareable || plainWrite)
-      : shareable || this.pipelinesWrite
-    return allowed && this.isReadyToSend(session)
+  override mayOverlap(runner: Runner): boolean {
+    const { plainRead, plainWrite } = this.#call!.text.traits
+    const { transaction } = this
+    const allowed = transaction ? transaction.state === 'open' && (plainRead || plainWrite) : plainRead
+    if (!allowed || this.interruption || !runner.statements.mayPipeline) return false
+    return !runner.applied.lacks(this.settings) && this.isReady(runner, now())
   }
 
-  override carriesBegin(session: Session): boolean {
-    return !this.call.bare && session.schema.find(this.call) !== undefined
+  override carriesPreamble(): boolean {
+    return !this.#isSimple(false)
   }
 
-  start(session: Session): void {
-    const { call } = this
-    this.fresh = false
-    this.statement = call.bare ? undefined : session.schema.find(call)
-    if (call.bare || this.statement) {
-      this.#send(session)
+  start(runner: Runner): void {
+    const call = this.#call!
+    const { session, statements } = runner
+    const isOutside = session.status === 'idle' && !this.transaction
+    this.#isWrapped = isOutside && !call.text.traits.preparable && needsSettings(runner, this)
+    if (this.#isSimple(this.#isWrapped)) {
+      this.#sendSimple(runner, call)
       return
     }
-    this.fresh = true
-    prepare(session, [call], this.traceParent)
-      .then(([statement]) => {
-        this.stopIfInterrupted()
-        this.statement = statement
-        this.#send(session)
-      })
-      .catch((error) => this.fail(error))
-  }
-
-  #send(session: Session): void {
-    const { call, statement, block } = this
-    noteChangeOfReading(session, call)
-    const { writer } = session
-    const start = writer.position
-    const begins = block?.state === 'unsent'
-    let reader: ResultReader
-    try {
-      if (statement) {
-        if (begins) writeBareStatement(writer, block.beginSql)
-        statement.writeBind(writer, '', call)
-        if (statement.name === '') writeDescribe(writer, 'portal', '')
-        writeExecute(writer, '', 0)
-        writeSync(writer)
-      } else {
-        writeQuery(writer, call.text.sql)
-      }
-      reader = new ResultReader(session, [this], this)
-    } catch (error) {
-      writer.position = start
-      this.#retryOrFail(session, error, true)
-      return
+    const step = this.#mustDescribe
+      ? undefined
+      : statements.plan(call, this.settings, statements.position, now())
+    if (step) this.#send(runner, step)
+    else if (this.terms.overlaps) {
+      this.#mustDescribe = true
+      runner.retry(this)
+    } else {
+      describeAhead(runner, this, [call], { purpose: 'run' })
+        .then(([described]) => {
+          this.stopIfInterrupted()
+          this.#mustDescribe = true
+          this.#send(runner, statements.plan(call, this.settings, statements.position, now(), described)!)
+        })
+        .catch((error) => this.stopped(error))
     }
-    reader.awaitsBegin = begins
-    session.send(reader)
   }
 
-  replied(reader: ResultReader): void {
-    const { session } = this.queue!
-    if (this.block?.state === 'unsent') this.block.began(reader.awaitsBegin ? reader.error : undefined)
-    if (reader.error !== undefined) {
-      if (!reader.errorBeforeRun) this.fail(reader.error)
-      else this.#retryOrFail(session, reader.error, session.status === 'idle' && !this.block)
-    } else if (this.interruption?.fired && this.call.text.traits.shareable) {
+  /** Leaves its flight, which runs on, to be run elsewhere or given up. Gives that flight when it is answered. */
+  abandonFlight(): Promise<Flight> {
+    return this.#flight!.abandon()
+  }
+
+  /** While it waits to run again: takes the rows of a flight that it had left. */
+  takeAnswerOf(flight: Flight): void {
+    this.#succeedWith(flight)
+  }
+
+  answered(flight: Flight): void {
+    const { error, errorBeforeRun, serverFailed, rowBytes } = flight.reader
+    const runner = this.runner!
+    const step = flight.steps[0]!
+    // A session's first statement also fills its backend's caches.
+    if (step.use.text.traits.preparable && !flight.preamble?.probes) runner.statements.timed(step, rowBytes)
+    if (error === undefined) {
       // Only a read is safe to call aborted once it has run. Anything else may have changed data.
-      this.fail(this.interruption.error())
-    } else {
-      this.leave()
-      this.#present(reader.results)
+      if (this.interruption?.fired && step.use.text.traits.plainRead) this.fail(this.interruption.error())
+      else this.#succeedWith(flight)
+      return
     }
+    this.#hasRun = !serverFailed
+    const { preamble } = flight
+    const isBindError = errorBeforeRun && !preamble?.hasFailed
+    const isStale = isBindError
+      ? runner.statements.bindFailed(step, error)
+      : preamble?.mayPassOnRetry === true
+    const retries = isStale && this.#isRetryable && !this.#hasRetried && !this.interruption?.fired
+    const proceed = () =>
+      retries ? this.#retry(runner) : this.stopped(isBindError ? step.explain(error) : error)
+    if (retries && this.transaction) void this.transaction.restart(runner.session).then(proceed)
+    else if (this.#isWrapped) void rollBack(runner.session, 'rollback').then(proceed)
+    else proceed()
   }
 
-  /** The statement has not run. If it may be stale it is prepared again, once. */
-  #retryOrFail(session: Session, error: unknown, transactionAllows: boolean): void {
-    const stale = this.statement !== undefined && session.schema.bindFailed(this.statement, error, this.fresh)
-    if (stale && transactionAllows && this.#mayRetry && !this.interruption?.fired) {
-      this.#mayRetry = false
-      this.queue!.restart(this)
-    } else {
+  /** Only the simple protocol takes several statements. Other commands with no arguments use it as on node-postgres. */
+  #isSimple(isWrapped: boolean): boolean {
+    const { args, text } = this.#call!
+    if (this.#answer === 'script') return true
+    return args.length === 0 && !text.traits.preparable && (!isWrapped || text.traits.statementCount !== 1)
+  }
+
+  #send(runner: Runner, step: Step): void {
+    const preamble = Preamble.of(runner, this, step.use.text.traits.preparable, this.#isWrapped)
+    const flight = new Flight(runner, this, preamble)
+    this.#isRetryable = runner.session.status === 'idle'
+    try {
+      flight.add(step)
+    } catch (error) {
+      flight.discard()
+      // Only types that the server has just given may refuse an argument, and they name it in the error.
+      if (this.#mustDescribe) this.stopped(error)
+      else {
+        runner.statements.bindFailed(step, error)
+        this.#mustDescribe = true
+        runner.retry(this)
+      }
+      return
+    }
+    this.#flight = flight
+    flight.send(this, this.#isWrapped)
+  }
+
+  #sendSimple(runner: Runner, call: Call): void {
+    const send = (listener: FlightListener) => {
+      const flight = new Flight(runner, this, undefined)
+      try {
+        flight.sendSimple(new Step(call, undefined, 0, now()), listener)
+      } catch (error) {
+        flight.discard()
+        throw error
+      }
+    }
+    this.#isRetryable = this.#isWrapped = false
+    if (!needsSettings(runner, this)) {
+      send(this)
+      return
+    }
+    const run = async () => {
+      const flight = await new Promise<Flight>((answered) => send({ answered }))
+      if (flight.reader.serverFailed) throw flight.reader.error
+      return flight
+    }
+    underSettings(runner, this, run).then(
+      (flight) => this.answered(flight),
+      (error) => this.stopped(error),
+    )
+  }
+
+  #retry(runner: Runner): void {
+    this.#hasRetried = true
+    this.#mustDescribe = this.#call!.needsTypes
+    runner.retry(this)
+  }
+
+  #failUnwritten(source: unknown, error: unknown): void {
+    this.#startTrace(undefined, source)
+    this.fail(error)
+    this.submitTo(this.#dispatcher)
+  }
+
+  #submit(rewritten: RewrittenQuery, options: CallOptions | undefined): void {
+    this.#startTrace(rewritten, undefined)
+    try {
+      this.#call = new Call(this.#dispatcher.context, rewritten, options).refuseCopy()
+    } catch (error) {
       this.fail(error)
     }
+    this.submitTo(this.#dispatcher, this.#call && this.#limit)
   }
 
-  #present(results: QueryResult<unknown>[]): void {
+  #succeedWith({ reader: { results } }: Flight): void {
+    const call = this.#call!
     const result = results[results.length - 1] ?? { rows: [], rowCount: 0, command: '', fields: [] }
+    this.leave()
     if (this.#answer === 'script') {
       this.#succeed(result.command === '' ? [] : results, result)
       return
     }
     try {
-      const rows = this.call.reshapes ? this.call.present(result.rows, result) : result.rows
+      const rows = call.reshapes ? call.present(result.rows, result) : result.rows
       if (!isPending(rows)) this.#pick(result, rows)
       else {
-        ;(this.interruption?.raceFromNow(rows) ?? Promise.resolve(rows))
+        ;(this.#limit?.raceFromNow(rows) ?? Promise.resolve(rows))
           .then((presented) => this.#pick(result, presented))
           .catch((error) => this.reject(error))
       }
@@ -203,29 +293,16 @@ export class QueryJob extends Job implements ResultListener, Step {
   }
 
   #startTrace(rewritten: RewrittenQuery | undefined, source: unknown): void {
-    const { context, traceParent } = this.#dispatcher
-    if (context.tracer?.queryStart === undefined) return
-    const { sql, args, operation, table } = traced(rewritten, source)
-    const kind = this.#answer === 'script' ? 'script' : 'query'
-    const server = context.settings.server
-    this.traceParent = context.tracer.queryStart({
-      kind,
-      sql,
-      args,
-      operation,
-      table,
-      server,
-      parent: traceParent,
-    })
+    this.#trace = traceQueryStart(
+      this.#dispatcher,
+      this.#answer === 'script' ? 'script' : 'query',
+      rewritten,
+      source,
+    )
   }
 
   #end(error: unknown, result: QueryResult<unknown> | undefined): void {
-    this.interruption?.dispose()
-    this.#dispatcher.context.tracer?.queryEnd?.(this.traceParent, {
-      error,
-      server: this.server,
-      command: result?.command,
-      rowCount: result?.rowCount,
-    })
+    this.#limit?.dispose()
+    traceQueryEnd(this.#dispatcher, this.#trace, error, this, result)
   }
 }

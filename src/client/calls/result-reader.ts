@@ -1,19 +1,15 @@
 import { DatabaseError, PgloomError } from '../../errors.js'
 import { BackendCode } from '../../protocol/codes.js'
 import type { Field } from '../../protocol/reply-readers.js'
-import type { QueryResult } from '../queryable.js'
-import { type Exchange, type Session, unexpectedMessage } from '../session/session.js'
-import { learnTypes } from '../statements/prepare.js'
-import type { RowShape, SessionTypes, Statement } from '../statements/statement.js'
-import type { Call } from './call.js'
-
-/** A statement whose replies are awaited. `statement` is missing when it was sent without a description. */
-export interface Step {
-  readonly call: Call
-  readonly statement: Statement | undefined
-}
+import { dataCommand, tagCount } from '../session/command-tag.js'
+import { type Exchange, unexpectedMessage } from '../session/session.js'
+import type { RowShape, StatementUse } from '../statements/descriptions.js'
+import type { Step } from '../statements/step.js'
+import type { Runner } from '../transactions/job.js'
+import type { QueryResult } from './call-types.js'
 
 export interface ResultListener {
+  readonly owner?: unknown
   replied(reader: ResultReader): void
 }
 
@@ -24,8 +20,7 @@ interface Decoder {
 interface Undecoded {
   readonly rows: unknown[]
   readonly shape: RowShape
-  readonly types: SessionTypes
-  readonly call: Call
+  readonly use: StatementUse
 }
 
 const MOST_LOOKUP_TRIES = 10
@@ -40,38 +35,35 @@ export class ResultReader implements Exchange {
   errorAt = 0
   /** Whether `error` came before its statement began to run. */
   errorBeforeRun = false
-  /** Whether a BEGIN that goes before the first step has yet to succeed. */
-  awaitsBegin = false
+  /** Whether the server has refused anything, as against a row that could not be decoded. */
+  serverFailed = false
   /** Whether the portal has more rows. */
   suspended = false
   rowBytes = 0
-  readonly #session: Session
+  readonly #runner: Runner
   readonly #steps: readonly Step[]
   readonly #listener: ResultListener
+  readonly #endsInCommit: boolean
   #step: Step
-  #bound = false
+  #phase: 'sent' | 'describing' | 'running' = 'sent'
   #rows: unknown[] = []
   #fields = NO_FIELDS
   /** Missing while rows are kept as bytes, until their types have been looked up. */
   #decoder: Decoder | undefined = SKIP
   #undecoded: Undecoded[] | undefined
 
-  /** The last step also serves all further results, as for a script. */
-  constructor(session: Session, steps: readonly Step[], listener: ResultListener) {
-    this.#session = session
+  /** The last step also serves all further results, as for a script, but that of the driver's own COMMIT. */
+  constructor(runner: Runner, steps: readonly Step[], listener: ResultListener, endsInCommit = false) {
+    this.#runner = runner
     this.#steps = steps
     this.#listener = listener
+    this.#endsInCommit = endsInCommit
     this.#step = steps[0]!
     this.#expectRows()
   }
 
-  /** Sends what has been written, and resolves when it has been answered, with an error or not. */
-  static read(session: Session, steps: readonly Step[], awaitsBegin = false): Promise<ResultReader> {
-    return new Promise((replied) => {
-      const reader = new ResultReader(session, steps, { replied })
-      reader.awaitsBegin = awaitsBegin
-      session.send(reader)
-    })
+  get owner(): unknown {
+    return this.#listener.owner
   }
 
   message(code: number, buffer: Buffer, start: number, end: number): void {
@@ -83,19 +75,29 @@ export class ResultReader implements Exchange {
           decoder ? decoder.decode(buffer, start, end) : Buffer.from(buffer.subarray(start, end)),
         )
       } catch (error) {
-        this.failed(error)
+        this.#fail(error)
       }
       return
     }
     switch (code) {
       case BackendCode.BindComplete:
-        this.#bound = true
+        this.#phase = 'running'
         break
-      case BackendCode.CommandComplete:
-        this.#commandComplete(buffer, start, end - 1)
+      case BackendCode.CommandComplete: {
+        const command =
+          dataCommand(buffer, start) ?? buffer.toString('latin1', start, end - 1).split(' ', 1)[0]!
+        this.#finishResult(command, tagCount(buffer, start, end - 1) ?? this.#rows.length)
+        break
+      }
+      case BackendCode.ParameterDescription:
+        this.#phase = 'describing'
+        this.#step.noteParameters(
+          this.#runner.statements.types.parameters.get(buffer.toString('latin1', start, end)),
+        )
         break
       case BackendCode.RowDescription:
-        this.#rowDescription(buffer, start, end)
+      case BackendCode.NoData:
+        this.#rowDescription(buffer.toString('latin1', start, end))
         break
       case BackendCode.PortalSuspended:
         this.suspended = true
@@ -106,11 +108,10 @@ export class ResultReader implements Exchange {
         break
       case BackendCode.ParseComplete:
       case BackendCode.CloseComplete:
-      case BackendCode.NoData:
         break
       case BackendCode.CopyInResponse:
       case BackendCode.CopyOutResponse:
-        this.#session.destroy(
+        this.#runner.session.destroy(
           new PgloomError('COPY_NOT_ALLOWED', 'COPY needs copyIn(), copyFrom() or copyOut()'),
         )
         break
@@ -120,11 +121,10 @@ export class ResultReader implements Exchange {
   }
 
   failed(error: unknown): void {
-    this.#decoder = SKIP
-    if (this.error !== undefined) return
-    this.error = error ?? new Error(`a codec threw ${error}`)
-    this.errorAt = this.results.length
-    this.errorBeforeRun = !this.#bound && !this.awaitsBegin && this.errorAt < this.#steps.length
+    this.serverFailed = true
+    if (this.error === undefined)
+      this.errorBeforeRun = this.#phase !== 'running' && this.results.length < this.#steps.length
+    this.#fail(error)
   }
 
   ended(): void {
@@ -132,52 +132,52 @@ export class ResultReader implements Exchange {
     else this.#listener.replied(this)
   }
 
-  #expectRows(): void {
-    const { statement, call } = this.#step
-    const shape = statement?.name && this.error === undefined ? statement.shape : undefined
-    this.#fields = shape ? shape.fields : NO_FIELDS
-    this.#decoder = shape ? shape.decoder(call) : SKIP
+  #fail(error: unknown): void {
+    this.#decoder = SKIP
+    if (this.error !== undefined) return
+    this.error = error ?? new Error(`a codec threw ${error}`)
+    this.errorAt = this.results.length
   }
 
-  #rowDescription(buffer: Buffer, start: number, end: number): void {
+  #expectRows(): void {
+    const { use, binary } = this.#step
+    const shape = this.error === undefined ? this.#step.shape : undefined
+    this.#fields = shape ? shape.fields : NO_FIELDS
+    this.#decoder = shape ? shape.decoder(use, binary) : SKIP
+  }
+
+  #rowDescription(description: string): void {
+    const describes = this.#phase === 'describing'
+    this.#phase = describes ? 'sent' : 'running'
     if (this.error !== undefined) return
-    const { schema } = this.#session
-    const { call } = this.#step
-    this.#bound = true
+    const { statements } = this.#runner
+    const step = this.#step
     try {
-      const shape = schema.textShape(buffer, start, end)
-      const { types } = schema
+      const shape = statements.types.shapes.get(description)
+      if (describes) statements.described(step, shape)
       this.#fields = shape.fields
-      if (shape.fields.every(({ dataTypeID }) => types.catalog.knows(dataTypeID))) {
-        this.#decoder = shape.decoder(call)
-      } else {
+      if (step.shape && haveSameTypes(step.shape, shape) && step.shape.isKnownFor(step.use)) {
+        this.#decoder = (shape.isKnownFor(step.use) ? shape : step.shape).decoder(step.use, step.binary)
+      } else if (step.binary) {
+        throw new PgloomError(
+          'DECODE_FAILED',
+          "the result's types changed while the call was under way; make it again",
+        )
+      } else if (shape.isKnownFor(step.use)) this.#decoder = shape.decoder(step.use, false)
+      else {
         this.#decoder = undefined
         this.#undecoded ??= []
-        this.#undecoded.push({ rows: this.#rows, shape, types, call })
+        this.#undecoded.push({ rows: this.#rows, shape, use: step.use })
       }
     } catch (error) {
-      this.failed(error)
+      this.#fail(error)
     }
-  }
-
-  #commandComplete(buffer: Buffer, start: number, end: number): void {
-    if (this.awaitsBegin) {
-      this.awaitsBegin = false
-      this.#bound = false
-      return
-    }
-    let command = commonCommand(buffer, start)
-    if (command === undefined) {
-      const tag = buffer.toString('latin1', start, end)
-      this.#session.schema.commandCompleted(tag)
-      command = tag.split(' ', 1)[0]!
-    }
-    this.#finishResult(command, tagCount(buffer, start, end) ?? this.#rows.length)
   }
 
   #finishResult(command: string, rowCount: number): void {
+    if (this.#endsInCommit && this.results.length === this.#steps.length) return
     const count = this.results.push({ rows: this.#rows, rowCount, command, fields: this.#fields })
-    this.#bound = false
+    this.#phase = 'sent'
     this.#rows = []
     if (count < this.#steps.length) {
       this.#step = this.#steps[count]!
@@ -189,56 +189,37 @@ export class ResultReader implements Exchange {
 
   async #decodeLate(undecoded: Undecoded[]): Promise<void> {
     try {
-      for (const { rows, shape, types, call } of undecoded) {
-        const oids = shape.fields.map(({ dataTypeID }) => dataTypeID)
-        await this.#learnDespiteCancels(types, oids)
-        const decoder = shape.decoder(call)
+      for (const { rows, shape, use } of undecoded) {
+        await this.#learnDespiteCancels(shape)
+        const decoder = shape.decoder(use, false)
         for (const [index, bytes] of (rows as Buffer[]).entries()) {
           rows[index] = decoder.decode(bytes, 0, bytes.length)
         }
       }
     } catch (error) {
-      this.failed(error)
-      this.errorBeforeRun = false
+      this.#fail(error)
     }
     this.#listener.replied(this)
   }
 
   /** The statement has been committed. A cancel that came too late for it must not make it look failed. */
-  async #learnDespiteCancels(types: SessionTypes, oids: number[]): Promise<void> {
+  async #learnDespiteCancels(shape: RowShape): Promise<void> {
+    const { session, statements } = this.#runner
     for (let tries = 1; ; tries++) {
       try {
-        return await learnTypes(this.#session, types, oids)
+        return await statements.types.learn(shape.ownTypes, shape.session)
       } catch (error) {
         const cancelled = error instanceof DatabaseError && error.code === '57014'
-        if (!cancelled || this.#session.status !== 'idle' || tries === MOST_LOOKUP_TRIES) throw error
+        if (!cancelled || session.status !== 'idle' || tries === MOST_LOOKUP_TRIES) throw error
       }
     }
   }
 }
 
-/** Knows the four usual tags by their first three letters, which spares making a string. */
-function commonCommand(buffer: Buffer, start: number): string | undefined {
-  switch ((buffer[start]! << 16) | (buffer[start + 1]! << 8) | buffer[start + 2]!) {
-    case 0x53454c:
-      return 'SELECT'
-    case 0x494e53:
-      return 'INSERT'
-    case 0x555044:
-      return 'UPDATE'
-    case 0x44454c:
-      return 'DELETE'
-    default:
-      return undefined
-  }
-}
-
-/** The number that ends a command tag, if one does. */
-export function tagCount(buffer: Buffer, start: number, end: number): number | undefined {
-  let count = 0
-  let at = end - 1
-  for (let scale = 1; at >= start && buffer[at]! >= 0x30 && buffer[at]! <= 0x39; at--, scale *= 10) {
-    count += (buffer[at]! - 0x30) * scale
-  }
-  return at === end - 1 ? undefined : count
+function haveSameTypes({ fields }: RowShape, other: RowShape): boolean {
+  if (fields === other.fields) return true
+  return (
+    fields.length === other.fields.length &&
+    fields.every((field, at) => field.dataTypeID === other.fields[at]!.dataTypeID)
+  )
 }

@@ -16,17 +16,23 @@ export function writeWhole(session: Session, write: (writer: MessageWriter) => v
   }
 }
 
+/** Takes the replies to messages that were written ahead of an exchange's own, and passes on the rest. */
+export interface Lead {
+  before(exchange: Exchange): Exchange
+}
+
 /** One round trip: `write` ends in a Sync or a Query, and `message` sees the replies. */
 export function exchange(
   session: Session,
   write: (writer: MessageWriter) => void,
   message: Exchange['message'] = () => {},
+  lead?: Lead,
 ): Promise<void> {
   return new Promise((resolve, reject) => {
     writeWhole(session, write)
 
     let failure: Error | undefined
-    session.send({
+    const replies: Exchange = {
       message,
       failed(error) {
         failure ??= error
@@ -35,7 +41,8 @@ export function exchange(
         if (failure) reject(failure)
         else resolve()
       },
-    })
+    }
+    session.send(lead ? lead.before(replies) : replies)
   })
 }
 
@@ -57,16 +64,11 @@ export async function textRows(session: Session, sql: string): Promise<(string |
   return rows
 }
 
-/** Binds `sql`, which has no parameters, to the unnamed portal. Its results will be text. */
-export function writeBareBind(writer: MessageWriter, sql: string): void {
+/** Runs `sql` with no Sync after it: if it fails, the server skips what follows. */
+export function writeBareStatement(writer: MessageWriter, sql: string): void {
   writeParse(writer, '', sql, [])
   beginBind(writer, '', '')
   writer.int16(0).int16(0)
   endBind(writer, [])
-}
-
-/** Runs `sql` with no Sync after it: if it fails, the server skips what follows. */
-export function writeBareStatement(writer: MessageWriter, sql: string): void {
-  writeBareBind(writer, sql)
   writeExecute(writer, '', 0)
 }

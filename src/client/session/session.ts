@@ -1,14 +1,16 @@
 import { openWire } from '../../connect/open-wire.js'
 import type { Wire, WireReceiver } from '../../connect/wire.js'
+import { busyMsSince, Deadline, watchEventLoop } from '../../deadline.js'
 import { DatabaseError, type Notice, PgloomError, toNotice } from '../../errors.js'
-import { copyOfError, ignoreFailure } from '../../failures.js'
+import { copyOfError, ignoreFailure, isOurs } from '../../failures.js'
 import { Fifo } from '../../fifo.js'
 import { BackendCode } from '../../protocol/codes.js'
 import type { MessageWriter } from '../../protocol/message-writer.js'
 import { BodyReader, readNoticeFields } from '../../protocol/reply-readers.js'
+import { nextTick, now } from '../../timers.js'
 import type { ServerInfo } from '../../tracing/tracer.js'
-import type { ClientContext } from '../client-options.js'
-import { SessionSchema } from '../statements/session-schema.js'
+import { dataCommand } from './command-tag.js'
+import type { SessionContext } from './session-context.js'
 
 /** The replies to some messages, up to and including one ReadyForQuery. */
 export interface Exchange {
@@ -16,6 +18,17 @@ export interface Exchange {
   /** An ErrorResponse, or the loss of the connection. `ended` follows either. */
   failed(error: Error): void
   ended(): void
+  /** Whose replies these are, for one who looks at what is in flight. */
+  readonly owner?: unknown
+}
+
+/** Follows what the server says of the session's state, whichever exchange it comes in. */
+export interface StateListener {
+  /** Only for the commands that end a transaction or a savepoint, or drop prepared statements. */
+  commandCompleted(tag: string): void
+  parameterReported(): void
+  /** The server is ready, and in no transaction. */
+  becameIdle(): void
 }
 
 /** What a session says without being asked. What these throw is ignored. */
@@ -30,24 +43,27 @@ export interface ConnectionObserver {
 
 /** With a round trip this short, requests in flight are waiting in the server and not on the network. */
 const NEAR_MS = 0.2
+/** Nothing is concluded from a reply that took less. */
+const NOTABLE_MS = 10
+
+const MOST_FROZEN_TRIES = 2
+const isDropped = (error: unknown) =>
+  isOurs(error) && ['CONNECT_FAILED', '57014', '08P01'].includes(error.code)
 
 const ENDED = new Error('it was ended')
 
 export type TransactionStatus = 'idle' | 'transaction' | 'failed'
 
 /** One server session. It moves bytes, and hands replies to exchanges first in, first out. */
-export class Session implements WireReceiver {
-  readonly context: ClientContext
+export class Session<Context extends SessionContext = SessionContext> implements WireReceiver {
+  readonly context: Context
   readonly wire: Wire
   readonly writer: MessageWriter
-  readonly schema: SessionSchema
   readonly locals = new Map<unknown, unknown>()
   /** Resolves when the socket is gone. */
   readonly gone: Promise<void>
   state: 'open' | 'closed' = 'open'
   status: TransactionStatus = 'idle'
-  /** The error that put the transaction in the failed state. */
-  abortedBy: Error | undefined
   /** Counts writes to the socket. A job is sent once this has moved since it started. */
   flushes = 0
   /** Counts the rows and chunks that the caller of a stream or a COPY has taken or given. */
@@ -56,6 +72,14 @@ export class Session implements WireReceiver {
   heldUpByCaller = false
   /** The shortest round trip seen. */
   roundTripMs: number
+  /** When the server began on the exchange that it is answering, or else when it ended the last one. */
+  headSince = 0
+  /** How long the server took over the last exchange, less the time for which this process was too busy to read. */
+  lastReplyMs = 0
+  /** Goes up with every commit, and whenever the session is found to be in no transaction. */
+  transactionEnds = 0
+  #abortedBy: unknown
+  #listener: StateListener | undefined
   /** They hear of a close before any exchange does. */
   readonly #observers = new Set<ConnectionObserver>()
   /** While set, it gets every message, in place of the exchanges. */
@@ -64,32 +88,43 @@ export class Session implements WireReceiver {
   #flushDue = false
   /** How many of the exchanges have not been flushed. */
   #unsent = 0
-  /** When the first exchange went out, if nothing was ahead of it. */
-  #timedFrom = -Infinity
+  /** Whether the first exchange had nothing ahead of it, which makes its time a round trip's. */
+  #timesRoundTrip = false
   #cause: Error | undefined
   #markGone!: () => void
 
-  static async open(context: ClientContext, signal?: AbortSignal): Promise<Session> {
+  /** `parent` is the tracer's state for the call that needs the session. */
+  static async open<Context extends SessionContext>(
+    context: Context,
+    signal?: AbortSignal,
+    parent?: unknown,
+  ): Promise<Session<Context>> {
     const { tracer, settings } = context
-    const trace = tracer?.connectStart?.({ server: settings.server, parent: undefined })
-    const startedAt = performance.now()
-    try {
-      const wire = await openWire(settings, signal ? { signal } : {})
-      tracer?.connectEnd?.(trace, { error: undefined, server: wire.server })
-      // Connecting takes two round trips at the least.
-      return new Session(context, wire, (performance.now() - startedAt) / 2)
-    } catch (error) {
-      tracer?.connectEnd?.(trace, { error, server: undefined })
-      throw error
+    const trace = tracer?.connectStart?.({ server: settings.server, parent })
+    for (let tries = 1; ; tries++) {
+      const attempt = new Deadline(Infinity, () => {})
+      const startedAt = now()
+      try {
+        const wire = await openWire(settings, signal ? { signal } : {})
+        tracer?.connectEnd?.(trace, { error: undefined, server: wire.server, processId: wire.processId })
+        // Connecting takes two round trips at the least.
+        return new Session(context, wire, attempt.sawFreeze ? 1 : (now() - startedAt) / 2)
+      } catch (error) {
+        // The server may have given up on a process that stood still.
+        if (attempt.sawFreeze && tries < MOST_FROZEN_TRIES && isDropped(error) && !signal?.aborted) continue
+        tracer?.connectEnd?.(trace, { error, server: undefined })
+        throw error
+      } finally {
+        attempt.cancel()
+      }
     }
   }
 
-  private constructor(context: ClientContext, wire: Wire, roundTripMs: number) {
+  private constructor(context: Context, wire: Wire, roundTripMs: number) {
     this.context = context
     this.wire = wire
     this.writer = wire.writer
     this.roundTripMs = roundTripMs
-    this.schema = new SessionSchema(context, wire.parameters)
     this.gone = new Promise((resolve) => {
       this.#markGone = resolve
     })
@@ -103,6 +138,25 @@ export class Session implements WireReceiver {
   /** Whether the next move is the caller's rather than the server's. */
   get awaitsCaller(): boolean {
     return this.#exchanges.size === 0 || this.heldUpByCaller
+  }
+
+  /** The exchanges that await their replies, oldest first. */
+  get inFlight(): Exchange[] {
+    return this.#exchanges.toArray()
+  }
+
+  /** The error that put the transaction in the failed state. */
+  get abortedBy(): unknown {
+    return this.#abortedBy
+  }
+
+  /** The next error of the server's only stands for this one. */
+  blameAbortOn(cause: unknown): void {
+    this.#abortedBy = cause
+  }
+
+  reportStateTo(listener: StateListener): void {
+    this.#listener = listener
   }
 
   /** Returns the way to stop observing. */
@@ -140,7 +194,7 @@ export class Session implements WireReceiver {
     const backlog = this.#exchanges.size - this.#unsent
     if (this.#flushDue || (backlog > this.#unsent && this.roundTripMs < NEAR_MS)) return
     this.#flushDue = true
-    process.nextTick(Session.#flushIfDue, this)
+    nextTick(Session.#flushIfDue, this)
   }
 
   static #flushIfDue(session: Session): void {
@@ -149,7 +203,10 @@ export class Session implements WireReceiver {
 
   /** Sends now. False asks the caller to await `wire.drained()` before more. */
   flush(): boolean {
-    if (this.#unsent > 0 && this.#unsent === this.#exchanges.size) this.#timedFrom = performance.now()
+    if (this.#unsent > 0 && this.#unsent === this.#exchanges.size) {
+      this.headSince = now()
+      this.#timesRoundTrip = true
+    }
     this.#flushDue = false
     this.#unsent = 0
     if (this.state === 'closed') {
@@ -157,6 +214,7 @@ export class Session implements WireReceiver {
       return true
     }
     this.flushes++
+    watchEventLoop()
     return this.wire.flush()
   }
 
@@ -170,6 +228,9 @@ export class Session implements WireReceiver {
     if (this.state === 'closed') return
     this.#borrower?.message(code, buffer, start, end)
     switch (code) {
+      case BackendCode.CommandComplete:
+        if (!dataCommand(buffer, start)) this.#commandCompleted(buffer.toString('latin1', start, end - 1))
+        break
       case BackendCode.ErrorResponse:
         this.#serverError(readNotice(buffer, start, end))
         return
@@ -220,14 +281,25 @@ export class Session implements WireReceiver {
     return new PgloomError('CONNECTION_LOST', `the connection to the server is gone: ${reason}`, { cause })
   }
 
+  #commandCompleted(tag: string): void {
+    if (!/^(COMMIT|ROLLBACK|PREPARE TRANSACTION|DEALLOCATE|DISCARD ALL)/.test(tag)) return
+    if (tag === 'COMMIT' || tag === 'PREPARE TRANSACTION') this.transactionEnds++
+    this.#listener?.commandCompleted(tag)
+  }
+
   #readyForQuery(status: number): void {
-    if (this.#timedFrom !== -Infinity) {
-      this.roundTripMs = Math.min(this.roundTripMs, performance.now() - this.#timedFrom)
-      this.#timedFrom = -Infinity
-    }
+    const time = now()
+    this.lastReplyMs = time - this.headSince
+    if (this.#timesRoundTrip) this.roundTripMs = Math.min(this.roundTripMs, this.lastReplyMs)
+    if (this.lastReplyMs > NOTABLE_MS) this.lastReplyMs -= busyMsSince(this.headSince)
+    this.headSince = time
+    this.#timesRoundTrip = false
     this.status = status === 0x49 ? 'idle' : status === 0x54 ? 'transaction' : 'failed'
-    if (this.status !== 'failed') this.abortedBy = undefined
-    if (this.status === 'idle') this.schema.transactionEnded()
+    if (this.status !== 'failed') this.#abortedBy = undefined
+    if (this.status === 'idle') {
+      this.transactionEnds++
+      this.#listener?.becameIdle()
+    }
     this.#exchanges.shift()?.ended()
     if (this.#unsent > 0) this.#considerFlush()
   }
@@ -239,7 +311,7 @@ export class Session implements WireReceiver {
       this.destroy(error)
       return
     }
-    this.abortedBy ??= error
+    this.#abortedBy ??= error
     exchange?.failed(error)
   }
 
@@ -251,7 +323,7 @@ export class Session implements WireReceiver {
     const name = body.cstring()
     const value = body.cstring()
     this.wire.parameters.set(name, value)
-    this.schema.reading.settingReported()
+    this.#listener?.parameterReported()
     this.#tell((observer) => observer.parameter?.(name, value))
     if (name === 'client_encoding' && !/^(utf-?8|unicode)$/i.test(value)) {
       const message = `client_encoding was changed to ${value}, but pgloom reads and writes UTF8 only; leave it alone, and the server converts`

@@ -1,54 +1,85 @@
 import { analyze, type StatementTraits } from '../../sql/statement-traits.js'
 
-/** How many quick runs make up for a slow one. */
-const RUNS_TO_REDEEM = 32
+/** A text is hot when it last ran this recently. No Parse is trusted for longer, so a colder one would gain nothing. */
+const HOT_MS = 1000
+/**
+ * How many runs are planned afresh for each millisecond of a slow one. A bad generic plan then costs a twentieth
+ * of what planning does, and a statement that only met a lock gets its cached plan back.
+ */
+const FRESH_RUNS_PER_SLOW_MS = 200
+const MOST_FRESH_RUNS = 200_000
+const MOST_DESCRIPTIONS = 16
+
+/** What the server said of a text's parameters: the body of its ParameterDescription. */
+export interface KnownParameters {
+  readonly description: string
+  readonly schemaVersion: number
+  readonly at: number
+}
+
+/** What a text's result holds that matters before it is sent. */
+export interface ResultTypes {
+  /** The OIDs that are not built in, which a connection has to look up. */
+  readonly ownTypes: readonly number[]
+  /** Whether DateStyle or IntervalStyle may decide a column's text. */
+  readonly hasStyledText: boolean
+}
 
 /** What is known of one SQL text, on whichever connection it runs. */
 export class StatementText {
   readonly sql: string
   readonly traits: StatementTraits
-  #quickRunsOwed = 1
+  #lastRunAt = -Infinity
+  #preparedAhead = false
+  #freshRunsOwed = 0
+  #result: ResultTypes | undefined
+  #parameters: Map<string, KnownParameters> | undefined
 
   constructor(sql: string) {
     this.sql = sql
     this.traits = analyze(sql)
   }
 
-  /** Whether it has run, and lately always quickly. */
-  get quick(): boolean {
-    return this.#quickRunsOwed === 0
+  get ranSlowly(): boolean {
+    return this.#freshRunsOwed > 0
   }
 
-  ranQuickly(): void {
-    if (this.#quickRunsOwed > 0) this.#quickRunsOwed--
+  /** As of its last description. Undefined before the first. */
+  get result(): ResultTypes | undefined {
+    return this.#result
   }
 
-  ranSlowly(): void {
-    this.#quickRunsOwed = RUNS_TO_REDEEM
-  }
-}
-
-const GENERATION_TEXTS = 2048
-const GENERATION_CHARACTERS = 2_000_000
-
-/** The texts in recent use. Two generations bound it, and a hit costs one lookup and no bookkeeping. */
-export class StatementTexts {
-  #young = new Map<string, StatementText>()
-  #old = new Map<string, StatementText>()
-  #characters = 0
-
-  get(sql: string): StatementText {
-    return this.#young.get(sql) ?? this.#add(this.#old.get(sql) ?? new StatementText(sql))
+  isHot(time: number): boolean {
+    return this.#preparedAhead || time - this.#lastRunAt < HOT_MS
   }
 
-  #add(text: StatementText): StatementText {
-    if (this.#young.size >= GENERATION_TEXTS || this.#characters >= GENERATION_CHARACTERS) {
-      this.#old = this.#young
-      this.#young = new Map()
-      this.#characters = 0
-    }
-    this.#young.set(text.sql, text)
-    this.#characters += text.sql.length
-    return text
+  /** `key` is that of a `ParseContext`. */
+  parameters(key: string): KnownParameters | undefined {
+    return this.#parameters?.get(key)
+  }
+
+  noteRun(time: number): void {
+    this.#lastRunAt = time
+    if (this.#freshRunsOwed > 0) this.#freshRunsOwed--
+  }
+
+  noteSlowRun(ms: number): void {
+    this.#freshRunsOwed = Math.max(
+      this.#freshRunsOwed,
+      Math.min(MOST_FRESH_RUNS, ms * FRESH_RUNS_PER_SLOW_MS),
+    )
+  }
+
+  notePreparedAhead(): void {
+    this.#preparedAhead = true
+  }
+
+  noteResult(result: ResultTypes): void {
+    this.#result = result
+  }
+
+  noteParameters(key: string, known: KnownParameters): void {
+    if (!this.#parameters || this.#parameters.size >= MOST_DESCRIPTIONS) this.#parameters = new Map()
+    this.#parameters.set(key, known)
   }
 }

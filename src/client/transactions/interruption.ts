@@ -1,30 +1,40 @@
+import { Deadline } from '../../deadline.js'
 import { PgloomError } from '../../errors.js'
 import { copyOfError } from '../../failures.js'
 import { duration, invalidOption } from '../../option-checks.js'
-import type { CancelOptions } from '../queryable.js'
+import { queueMicrotask } from '../../timers.js'
+
+export interface CancelOptions {
+  /** Ends the wait for a connection, or cancels the running statement. */
+  signal?: AbortSignal | undefined
+  /** The same, this long after the call. It wins over the pool's or connection's; Infinity is no limit. */
+  timeoutMs?: number | undefined
+}
 
 /** Whatever may cut one call short: its `signal`, its `timeoutMs`, or the driver itself. */
 export class Interruption {
   #reason: { error: unknown } | undefined
-  readonly #watchers = new Set<() => void>()
+  readonly #watchers: (() => void)[] = []
   readonly #signal: AbortSignal | undefined
-  readonly #timer: NodeJS.Timeout | undefined
+  readonly #deadline: Deadline | undefined
 
   /** Undefined for the usual call, which nothing can cut short. */
-  static of(options: CancelOptions | undefined): Interruption | undefined {
-    const wanted = options && (options.signal !== undefined || options.timeoutMs !== undefined)
-    return wanted ? new Interruption(options) : undefined
+  static of(options: CancelOptions | undefined, defaultMs: number): Interruption | undefined {
+    const wanted = defaultMs !== Infinity || options?.signal !== undefined || options?.timeoutMs !== undefined
+    return wanted ? new Interruption(options, defaultMs) : undefined
   }
 
   /** The owner calls `dispose` when the call is over. */
-  constructor({ signal, timeoutMs }: CancelOptions = {}) {
+  constructor(options: CancelOptions | undefined, defaultMs: number, what = 'the call') {
+    const signal = options?.signal
+    const timeoutMs = options?.timeoutMs === undefined ? defaultMs : options.timeoutMs
     if (signal !== undefined && typeof signal?.addEventListener !== 'function') {
       throw invalidOption('signal', 'an AbortSignal', signal)
     }
-    if (timeoutMs !== undefined) {
-      const expire = () =>
-        this.fire(new PgloomError('QUERY_TIMEOUT', `the call took longer than ${timeoutMs} ms`))
-      this.#timer = setTimeout(expire, duration('timeoutMs', timeoutMs))
+    if (timeoutMs !== Infinity) {
+      this.#deadline = new Deadline(duration('timeoutMs', timeoutMs), () =>
+        this.fire(new PgloomError('QUERY_TIMEOUT', `${what} took longer than ${timeoutMs} ms`)),
+      )
     }
     this.#signal = signal
     if (signal?.aborted) this.fire(aborted(signal))
@@ -44,15 +54,18 @@ export class Interruption {
     this.#reason = { error }
     // Not at once: a hook may abort a signal while the pool is in the middle of placing that very call.
     queueMicrotask(() => {
-      for (const watcher of this.#watchers) watcher()
+      for (let watcher = this.#watchers.shift(); watcher; watcher = this.#watchers.shift()) watcher()
     })
   }
 
   /** Calls `watcher` when it fires, or now if it has. Returns the way to stop watching. */
   watch(watcher: () => void): () => void {
     if (this.#reason) watcher()
-    else this.#watchers.add(watcher)
-    return () => this.#watchers.delete(watcher)
+    else this.#watchers.push(watcher)
+    return () => {
+      const index = this.#watchers.indexOf(watcher)
+      if (index >= 0) this.#watchers.splice(index, 1)
+    }
   }
 
   /** For waiting on users' code, which may never finish. */
@@ -69,7 +82,7 @@ export class Interruption {
   }
 
   dispose(): void {
-    clearTimeout(this.#timer)
+    this.#deadline?.cancel()
     const signal = this.#signal
     const entry = signal && followers.get(signal)
     if (entry?.calls.delete(this) && entry.calls.size === 0) {

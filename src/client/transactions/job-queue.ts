@@ -1,81 +1,148 @@
+import { PgloomError } from '../../errors.js'
 import { Fifo } from '../../fifo.js'
+import { cancelAll } from '../session/cancel.js'
 import type { Session } from '../session/session.js'
-import { cancelUntilOver } from './cancel.js'
-import type { Job } from './job.js'
+import type { ClientContext } from '../statements/client-context.js'
+import { SessionStatements } from '../statements/session-statements.js'
+import { AppliedSettings } from './applied-settings.js'
+import { ALONE, Job, OVERLAPPING, type Runner, Task, type Terms } from './job.js'
+import { Preamble } from './preamble.js'
+import { failTransaction } from './transaction.js'
 
 /** The pool's view of one of its connections. */
 export interface QueueOwner {
-  /** A job has finished or, with none given, the queue has become free in another way. */
+  /** A job has left or, with none given, the queue has become free in another way. */
   progressed(job: Job | undefined): void
-  /** Whether the jobs here could as well run on another connection. */
-  readonly movesJobs: boolean
-  /** Returns a job that was never sent on this lost connection. */
-  takeBack(job: Job): void
+  /** Whether the pool wants this job back. `error` is undefined for one that asks to run again. */
+  wantsBack(job: Job, error: unknown): boolean
+  /** The job is no longer on this queue. */
+  takeBack(job: Job, error: unknown): void
+  /** Whether the pool sees to this interrupted job itself, since a cancel request could hit another. */
+  handlesInterruption(job: Job): boolean
 }
 
 /** Starts one session's jobs in order: together where all of them may overlap, and otherwise one at a time. */
-export class JobQueue {
-  readonly session: Session
-  owner: QueueOwner | undefined
-  running = 0
+export class JobQueue implements Runner {
+  readonly session: Session<ClientContext>
+  readonly statements: SessionStatements
+  readonly applied: AppliedSettings
+  readonly #owner: QueueOwner | undefined
   readonly #pending = new Fifo<Job>()
-  #mode: 'overlapping' | 'alone' = 'alone'
+  /** Flights that have not been answered, those that their jobs have left among them. */
+  #running = 0
+  #abandoned = 0
+  #overlapping = false
   /** Nothing starts while a cancel request is on its way, since it would hit whatever is running. */
   #cancelling = false
   #advancing = false
+  #onProgress: (() => void) | undefined
 
-  constructor(session: Session) {
+  constructor(session: Session<ClientContext>, owner?: QueueOwner) {
     this.session = session
+    this.statements = new SessionStatements(session)
+    this.applied = new AppliedSettings(session)
+    this.#owner = owner
+  }
+
+  get running(): number {
+    return this.#running
+  }
+
+  /** How many of the running flights nobody waits for here. */
+  get abandoned(): number {
+    return this.#abandoned
   }
 
   get idle(): boolean {
-    return this.running === 0 && this.#pending.size === 0 && !this.#cancelling
+    return this.#running === 0 && this.#pending.size === 0 && !this.#cancelling
   }
 
-  /** Whether a job that may overlap would go out at once. */
-  get flowing(): boolean {
-    return this.#mode === 'overlapping' && this.#pending.size === 0
+  /** The jobs whose replies are awaited, oldest first, with undefined for a flight that is no job's. */
+  get inFlight(): (Job | undefined)[] {
+    return this.session.inFlight.map(({ owner }) => (owner instanceof Job ? owner : undefined))
   }
 
   dispatch(job: Job): void {
     if (this.#pending.size > 0 || !this.#tryStart(job)) this.#pending.push(job)
   }
 
-  /** Starts a running job again, before any that has not started. */
-  restart(job: Job): void {
-    this.#withdraw(job)
-    this.#pending.unshift(job)
-    this.#advance()
+  /** For a pool, which has seen to it that the job may start now on these terms. */
+  start(job: Job, terms: Terms): void {
+    this.#overlapping = terms.overlaps
+    this.#running++
+    job.begin(this, terms)
+    try {
+      job.stopIfInterrupted()
+      if (this.session.state === 'closed') throw this.session.lostError()
+      job.transaction?.admit(this.session)
+      this.#startAfterPreamble(job)
+    } catch (error) {
+      job.stopped(error)
+    }
   }
 
-  finished(job: Job): void {
-    this.running--
-    job.queue = undefined
-    if (this.#pending.size > 0) this.#advance()
-    this.owner?.progressed(job)
+  retry(job: Job): void {
+    if (this.takesBack(job, undefined)) return
+    const { terms } = job
+    this.#running--
+    job.withdraw()
+    if (terms.guard !== '') this.start(job, terms)
+    else {
+      this.#pending.unshift(job)
+      this.#advance()
+    }
   }
 
-  handBack(job: Job): boolean {
-    if (!this.owner?.movesJobs) return false
-    this.#withdraw(job)
-    this.owner.takeBack(job)
-    this.#advance()
+  takesBack(job: Job, error: unknown): boolean {
+    if (!this.#owner?.wantsBack(job, error)) return false
+    job.withdraw()
+    this.#owner.takeBack(job, error)
+    this.#flightEnded(undefined)
     return true
   }
 
-  cancel(job: Job): void {
-    this.#cancelling = true
-    void cancelUntilOver(this.session, job).then(() => {
-      this.#cancelling = false
-      this.#advance()
-      this.owner?.progressed(undefined)
+  finished(job: Job): void {
+    if (job.failure && this.#isInTransaction(job)) this.#pending.unshift(job)
+    this.#flightEnded(job)
+  }
+
+  /** Lets a job go while its flight runs on. The queue is busy until `answered` settles. */
+  abandon(job: Job, answered: Promise<unknown>): void {
+    this.#abandoned++
+    job.withdraw()
+    void answered.then(() => {
+      this.#abandoned--
+      this.#flightEnded(undefined)
     })
   }
 
-  #withdraw(job: Job): void {
-    this.running--
-    job.queue = undefined
-    job.phase = 'waiting'
+  interrupt(job: Job): void {
+    if (!this.#owner?.handlesInterruption(job)) this.#cancel(() => (job.phase === 'running' ? 1 : 0))
+  }
+
+  /** Cancels what is in flight, when all of it has been abandoned. */
+  cancelAbandoned(): void {
+    if (!this.#cancelling && this.#abandoned === this.#running) this.#cancel(() => this.#abandoned)
+  }
+
+  #cancel(remaining: () => number): void {
+    this.#cancelling = true
+    const onProgress = (listener: () => void) => {
+      this.#onProgress = listener
+    }
+    void cancelAll(this.session, { remaining, onProgress }).then(() => {
+      this.#cancelling = false
+      this.#onProgress = undefined
+      this.#advance()
+      this.#owner?.progressed(undefined)
+    })
+  }
+
+  #flightEnded(job: Job | undefined): void {
+    this.#running--
+    this.#onProgress?.()
+    if (this.#pending.size > 0) this.#advance()
+    this.#owner?.progressed(job)
   }
 
   #advance(): void {
@@ -83,7 +150,7 @@ export class JobQueue {
     if (this.#advancing) return
     this.#advancing = true
     for (let job = this.#pending.shift(); job; job = this.#pending.shift()) {
-      if (job.phase === 'over' || this.#tryStart(job)) continue
+      if (this.#tryStart(job)) continue
       this.#pending.unshift(job)
       break
     }
@@ -91,24 +158,56 @@ export class JobQueue {
   }
 
   #tryStart(job: Job): boolean {
-    const { session } = this
-    if (this.#cancelling || (this.running > 0 && this.#mode === 'alone')) return false
-    const overlaps = job.mayOverlap(session)
-    if (this.running > 0 && !overlaps) return false
-    this.#mode = overlaps ? 'overlapping' : 'alone'
-    this.running++
-    job.phase = 'running'
-    job.queue = this
-    job.flushesAtStart = session.flushes
-    job.server = session.server
-    try {
-      job.stopIfInterrupted()
-      if (session.state === 'closed') job.fail(session.lostError())
-      else if (job.block) job.block.start(job, session)
-      else job.start(session)
-    } catch (error) {
-      job.fail(error)
-    }
+    if (job.phase === 'over' && !job.failure) return true
+    if (this.#cancelling || (this.#running > 0 && !this.#overlapping)) return false
+    const overlaps = job.phase !== 'over' && job.mayOverlap(this)
+    if (this.#running > 0 && !overlaps) return false
+    if (job.phase !== 'over') this.start(job, overlaps ? OVERLAPPING : ALONE)
+    else if (this.#isInTransaction(job)) this.#failTransactionOf(job)
     return true
+  }
+
+  #isInTransaction({ transaction }: Job): boolean {
+    const { state, status } = this.session
+    if (state === 'closed' || transaction?.state === 'foreign') return false
+    return status === 'transaction' || (status === 'idle' && transaction?.state === 'unsent')
+  }
+
+  /** A job that failed in place of the server has kept its turn, so this falls before whatever was asked for later. */
+  #failTransactionOf(job: Job): void {
+    const task = new Task({ command: 'failing a transaction' }, () =>
+      failTransaction(this.session, job.failure!.error),
+    )
+    task.promise.catch(() => {})
+    task.join(job.transaction)
+    this.start(task, ALONE)
+  }
+
+  #startAfterPreamble(job: Job): void {
+    if (job.settings) this.#checkSettingsHold(job)
+    const mayNeedOne =
+      job.transaction !== undefined || (job.settings !== undefined && this.session.status !== 'idle')
+    const preamble = mayNeedOne && !job.carriesPreamble() ? Preamble.of(this, job, false) : undefined
+    if (!preamble) {
+      job.start(this)
+      return
+    }
+    preamble
+      .send()
+      .then(() => {
+        job.stopIfInterrupted()
+        job.start(this)
+      })
+      .catch((error) => job.stopped(error))
+  }
+
+  #checkSettingsHold({ text }: Job): void {
+    if (!text?.traits.transactionControl) return
+    if (text.traits.endsTransaction) this.applied.note(undefined)
+    if (text.traits.statementCount === 1 || text.traits.onlyBoundsTransaction) return
+    throw new PgloomError(
+      'INVALID_QUERY',
+      'under withSettings, send BEGIN, COMMIT and the like by themselves: the statements after one in the same text would lose the settings',
+    )
   }
 }

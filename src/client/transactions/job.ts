@@ -1,79 +1,158 @@
 import { DatabaseError, PgloomError } from '../../errors.js'
 import { isOurs, rejectWithCallersStack } from '../../failures.js'
 import type { ServerInfo } from '../../tracing/tracer.js'
-import type { ClientContext } from '../client-options.js'
 import type { Session } from '../session/session.js'
+import type { ClientContext } from '../statements/client-context.js'
+import type { LocalSettings } from '../statements/local-settings.js'
+import type { SessionStatements } from '../statements/session-statements.js'
 import type { StatementText } from '../statements/statement-text.js'
-import type { Interruption } from './interruption.js'
-import type { JobQueue } from './job-queue.js'
-import type { TransactionBlock } from './transaction-block.js'
+import type { AppliedSettings } from './applied-settings.js'
+import { Interruption } from './interruption.js'
+import type { Transaction } from './transaction.js'
 
 /** Finds a job its session: a pool's scheduler, a lease, or one session's scope. */
 export interface Dispatcher {
   readonly context: ClientContext
   /** The tracer's state for the transaction that calls through here are in. */
   readonly traceParent: unknown
-  /** Never throws: the job fails instead. */
+  /** What calls through here run under. */
+  readonly settings: LocalSettings | undefined
+  /** Never throws: the job fails instead. A job that has failed already comes too, for its transaction's sake. */
   dispatch(job: Job): void
+  /** In a transaction: makes the commit wait for a call whose rewriter has yet to answer. */
+  expect?(submitted: Promise<unknown>): void
+}
+
+/** How a pool lets a job run. */
+export interface Terms {
+  /** Whether other jobs may be in flight beside it. */
+  readonly overlaps: boolean
+  /** Calls of `set_config` that go before its statement, or ''. */
+  readonly guard: string
+}
+
+export const ALONE: Terms = { overlaps: false, guard: '' }
+export const OVERLAPPING: Terms = { overlaps: true, guard: '' }
+
+/** The queue that runs a job, as the job sees it. */
+export interface Runner {
+  readonly session: Session<ClientContext>
+  readonly statements: SessionStatements
+  readonly applied: AppliedSettings
+  finished(job: Job): void
+  interrupt(job: Job): void
+  /** Starts a running job again, before any that has not started. */
+  retry(job: Job): void
+  /** Whether a pool takes the job back, to run it elsewhere or on other terms, rather than let it fail. */
+  takesBack(job: Job, error: unknown): boolean
+}
+
+/** A job's place in a pool's line. */
+export interface Ticket {
+  /** The job leaves the line unserved. */
+  leave(error: unknown): void
+}
+
+/** Where a call was answered, for its trace. */
+export interface Backend {
+  readonly server: ServerInfo | undefined
+  readonly processId: number | undefined
 }
 
 /** Work for one session, from the moment that it is asked for until its promise is settled. */
 export abstract class Job<Value = unknown> {
   readonly promise: Promise<Value>
-  phase: 'waiting' | 'running' | 'over' = 'waiting'
-  /** The SQL, when the job is one call's. The pool decides by it what may share a connection. */
-  text: StatementText | undefined
-  interruption: Interruption | undefined
-  traceParent: unknown
-  /** The transaction that it must run in, if any. */
-  block: TransactionBlock | undefined
-  /** The queue that is running it, and the session's `flushes` when that began. */
-  queue: JobQueue | undefined
-  flushesAtStart = 0
-  server: ServerInfo | undefined
-  /** The pool's line while the job waits there, since when, and the tracer's state for that wait. */
-  line: { abandon(job: Job, error: unknown): void } | undefined
-  waitingSince = 0
-  acquireTrace: unknown
+  readonly settings: LocalSettings | undefined
+  #phase: 'waiting' | 'running' | 'over' = 'waiting'
+  #interruption: Interruption | undefined
+  #transaction: Transaction | undefined
+  #ticket: Ticket | undefined
+  #runner: Runner | undefined
+  #terms = ALONE
+  /** The session that it last started on, and that session's `flushes` then. */
+  #session: Session | undefined
+  #flushesAtStart = 0
+  #wasSentBefore = false
+  #hasFailed = false
+  #failure: { error: unknown } | undefined
   #onLeave: (() => void)[] | undefined
   #resolve!: (value: never) => void
   #stopWatching: (() => void) | undefined
 
-  constructor(traceParent: unknown) {
-    this.traceParent = traceParent
+  constructor(settings: LocalSettings | undefined) {
+    this.settings = settings
     this.promise = new Promise((resolve) => {
       this.#resolve = resolve
     })
   }
 
-  /** Called when it is the job's turn. It must end in `leave` or `fail`, unless it throws. */
-  abstract start(session: Session): void
+  /** The tracer's state for the call. */
+  abstract get trace(): unknown
 
-  /** Whether it could go out now as one exchange, with no describing first and no cancel later. */
-  isReadyToSend(_session: Session): boolean {
+  /** The SQL, when the job is one statement's or one script's. */
+  abstract get text(): StatementText | undefined
+
+  /** Whether its failure, were it now, would be one that the server has not seen but should have. */
+  protected abstract get failsTransaction(): boolean
+
+  /** Called when it is the job's turn. It must end in `leave` or `stopped`, unless it throws. */
+  abstract start(runner: Runner): void
+
+  get phase(): 'waiting' | 'running' | 'over' {
+    return this.#phase
+  }
+
+  get interruption(): Interruption | undefined {
+    return this.#interruption
+  }
+
+  /** The transaction that it must run in, if any. */
+  get transaction(): Transaction | undefined {
+    return this.#transaction
+  }
+
+  get terms(): Terms {
+    return this.#terms
+  }
+
+  get backend(): Backend {
+    return { server: this.#session?.server, processId: this.#session?.wire.processId }
+  }
+
+  /** Whether anything has gone to the server since it last started. */
+  get isSent(): boolean {
+    return this.#runner !== undefined && this.#runner.session.flushes !== this.#flushesAtStart
+  }
+
+  get hasFailed(): boolean {
+    return this.#hasFailed
+  }
+
+  /** A failure that its transaction has to hear of. */
+  get failure(): { error: unknown } | undefined {
+    return this.#failure
+  }
+
+  /** Whether it may leave something on the session, such as a setting, for the next caller. */
+  get mayChangeSession(): boolean {
+    const traits = this.text?.traits
+    return !traits?.plainRead && !traits?.plainWrite
+  }
+
+  /** Whether, on its own connection or in its transaction, it may be in flight beside other such jobs. */
+  mayOverlap(_runner: Runner): boolean {
     return false
   }
 
-  /** Whether it may be in flight beside other such jobs. */
-  mayOverlap(_session: Session): boolean {
+  /** Whether it sends its transaction's BEGIN, and its settings, along with its first messages. */
+  carriesPreamble(): boolean {
     return false
   }
 
-  /** Whether it can send its transaction's BEGIN along with its statement. */
-  carriesBegin(_session: Session): boolean {
-    return false
-  }
-
-  /** Hands the job to `dispatcher`, unless it has been interrupted already. */
+  /** Hands the job to `dispatcher`. If it has been interrupted already, it goes as one that has failed. */
   submitTo(dispatcher: Pick<Dispatcher, 'dispatch'>, interruption?: Interruption): Promise<Value> {
-    if (interruption) {
-      this.interruption = interruption
-      this.#stopWatching = interruption.watch(() => {
-        if (this.phase === 'waiting') this.fail(interruption.error())
-        else if (this.phase === 'running') this.queue!.cancel(this)
-      })
-    }
-    if (this.phase === 'waiting') dispatcher.dispatch(this)
+    if (interruption) this.watch(interruption)
+    dispatcher.dispatch(this)
     return this.promise
   }
 
@@ -84,28 +163,76 @@ export abstract class Job<Value = unknown> {
     })
   }
 
+  join(transaction: Transaction | undefined): void {
+    this.#transaction = transaction
+  }
+
+  /** It waits in a pool's line, or with undefined has been served. */
+  hold(ticket: Ticket | undefined): void {
+    this.#ticket = ticket
+  }
+
+  holds(ticket: Ticket): boolean {
+    return this.#ticket === ticket
+  }
+
+  begin(runner: Runner, terms: Terms): void {
+    this.#phase = 'running'
+    this.#runner = runner
+    this.#terms = terms
+    this.#session = runner.session
+    this.#flushesAtStart = runner.session.flushes
+  }
+
+  /** It has left its queue, and waits for another start. */
+  withdraw(): void {
+    this.#wasSentBefore ||= this.isSent
+    this.#phase = 'waiting'
+    this.#runner = undefined
+  }
+
   /** Between two round trips, where a cancel request finds nothing to cancel. */
   stopIfInterrupted(): void {
-    if (this.interruption?.fired) throw this.interruption.error()
+    if (this.#interruption?.fired) throw this.#interruption.error()
+  }
+
+  /** This attempt has failed. Unless a pool takes the job back, so does the job. */
+  stopped(cause: unknown): void {
+    if (this.#interruption?.fired || !this.#runner?.takesBack(this, cause)) this.fail(cause)
   }
 
   fail(cause: unknown): void {
-    if (this.phase === 'over') return
-    const { queue, interruption } = this
-    const sent = queue !== undefined && queue.session.flushes !== this.flushesAtStart
+    if (this.#phase === 'over') return
+    const interruption = this.#interruption
     const error = interruption?.fired && followsFromCancel(cause) ? interruption.error() : cause
-    if (!sent && queue?.session.state === 'closed' && !interruption?.fired && queue.handBack(this)) return
-    if (isOurs(error)) error.safeToRetry ??= !sent
-    this.line?.abandon(this, error)
+    if (isOurs(error)) error.safeToRetry ??= !this.isSent && !this.#wasSentBefore
+    this.#hasFailed = true
+    if (this.failsTransaction) this.#failure = { error }
+    this.#ticket?.leave(error)
     this.leave()
     this.reject(error)
   }
 
+  protected get runner(): Runner | undefined {
+    return this.#runner
+  }
+
+  protected watch(interruption: Interruption): void {
+    this.#interruption = interruption
+    this.#stopWatching = interruption.watch(() => {
+      if (this.#phase === 'waiting') this.fail(interruption.error())
+      else if (this.#phase === 'running') this.#runner!.interrupt(this)
+    })
+  }
+
   /** Gives up the session. The promise is settled separately. */
   protected leave(): void {
-    this.phase = 'over'
+    const runner = this.#runner
+    this.#phase = 'over'
+    this.#runner = undefined
+    this.#ticket?.leave(undefined)
     this.#stopWatching?.()
-    this.queue?.finished(this)
+    runner?.finished(this)
     if (this.#onLeave) for (const notify of this.#onLeave) notify()
   }
 
@@ -123,22 +250,95 @@ function followsFromCancel(error: unknown): boolean {
   return error instanceof PgloomError && ['CONNECTION_LOST', 'CANCEL_FAILED'].includes(error.code)
 }
 
+export interface TaskOptions {
+  readonly trace?: unknown
+  readonly settings?: LocalSettings | undefined
+  readonly text?: StatementText | undefined
+  /** It is a caller's call, whose failure fails its transaction. With `unstarted`, only if it never starts. */
+  readonly failsTransaction?: 'always' | 'unstarted' | undefined
+  readonly carriesPreamble?: boolean
+  /** False if it is known to leave nothing on the session. */
+  readonly changesSession?: boolean
+  /** It is a command of the driver's own, such as `COMMIT`. The pool's `timeoutMs` limits it, from its start. */
+  readonly command?: string
+}
+
 /** A job written as an async function. It has the session to itself until that finishes. */
 export class Task<Value> extends Job<Value> {
-  readonly #run: (session: Session, task: Task<Value>) => Promise<Value>
+  readonly #options: TaskOptions
+  readonly #run: (runner: Runner, task: Task<Value>) => Promise<Value>
+  #limit: Interruption | undefined
+  #hasStarted = false
 
-  constructor(traceParent: unknown, run: (session: Session, task: Task<Value>) => Promise<Value>) {
-    super(traceParent)
+  constructor(options: TaskOptions, run: (runner: Runner, task: Task<Value>) => Promise<Value>) {
+    super(options.settings)
+    this.#options = options
     this.#run = run
   }
 
-  start(session: Session): void {
-    this.#run(session, this).then(
+  get trace(): unknown {
+    return this.#options.trace
+  }
+
+  get text(): StatementText | undefined {
+    return this.#options.text
+  }
+
+  protected get failsTransaction(): boolean {
+    const { failsTransaction } = this.#options
+    return failsTransaction === 'always' || (failsTransaction === 'unstarted' && !this.#hasStarted)
+  }
+
+  override get mayChangeSession(): boolean {
+    return this.#options.changesSession ?? super.mayChangeSession
+  }
+
+  override carriesPreamble(): boolean {
+    return this.#options.carriesPreamble === true
+  }
+
+  override begin(runner: Runner, terms: Terms): void {
+    super.begin(runner, terms)
+    const { command } = this.#options
+    const { timeoutMs } = runner.session.context
+    if (command === undefined || timeoutMs === Infinity || this.interruption) return
+    this.#limit = new Interruption(undefined, timeoutMs, command)
+    this.watch(this.#limit)
+  }
+
+  start(runner: Runner): void {
+    this.#hasStarted = true
+    this.#run(runner, this).then(
       (value) => {
         this.leave()
         this.resolve(value)
       },
-      (error) => this.fail(error),
+      (error) => this.stopped(error),
     )
+  }
+
+  protected override leave(): void {
+    this.#limit?.dispose()
+    super.leave()
+  }
+}
+
+/** For a call that has failed before it became a job: its transaction, if it is in one, fails in that call's turn. */
+export function reportFailure(dispatcher: Pick<Dispatcher, 'dispatch'>, error: unknown): void {
+  new FailedCall(error).submitTo(dispatcher)
+}
+
+/** It is over from the start, and its promise never settles: the call itself tells its caller. */
+class FailedCall extends Task<void> {
+  readonly #error: unknown
+
+  constructor(error: unknown) {
+    super({}, async () => {})
+    this.#error = error
+    this.leave()
+  }
+
+  override get failure(): { error: unknown } {
+    return { error: this.#error }
   }
 }

@@ -2,26 +2,32 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { PgloomError } from '../../errors.js'
 import { copyOfError } from '../../failures.js'
 import { Fifo } from '../../fifo.js'
+import { clearInterval, setInterval, type Timer } from '../../timers.js'
 import { Job } from './job.js'
 import type { JobQueue } from './job-queue.js'
-import type { TransactionBlock } from './transaction-block.js'
+import type { Transaction } from './transaction.js'
 
 /** Who wants a session to themselves. */
 export type Purpose = 'connection' | 'callback transaction' | 'manual transaction' | 'stream' | 'copy'
 
 /** Asks for a scope: on a pool a whole connection, and inside another scope the next turn. */
-export class Claim extends Job<Scope> {
+export class ScopeRequest extends Job<Scope> {
   readonly purpose: Purpose
-  /** True when a stream got its transaction's own scope, which it must leave open. */
-  borrowed = false
+  readonly trace: unknown
+  readonly text = undefined
 
-  constructor(purpose: Purpose, traceParent: unknown) {
-    super(traceParent)
+  constructor(purpose: Purpose, trace: unknown) {
+    super(undefined)
     this.purpose = purpose
+    this.trace = trace
+  }
+
+  protected get failsTransaction(): boolean {
+    return this.purpose === 'stream' || this.purpose === 'copy'
   }
 
   start(): void {
-    throw new Error('a claim is granted, never queued on a session')
+    throw new Error('a scope is granted, never queued on a session')
   }
 
   grant(scope: Scope): void {
@@ -52,21 +58,21 @@ export class Scope {
   readonly queue: JobQueue
   readonly purpose: Purpose
   readonly depth: number
-  block: TransactionBlock | undefined
-  /** Called if the scope is taken away from its holder. */
-  onRevoke: ((error: unknown) => void) | undefined
-  #state: 'open' | 'sealed' | 'closed' = 'open'
+  #transaction: Transaction | undefined
+  /** `finishing`: it takes no more calls, and those already made go ahead. */
+  #state: 'open' | 'finishing' | 'closed' = 'open'
   #refusal: (() => unknown) | undefined
   readonly #onClose: () => void
+  #onRevoke: ((error: unknown) => void)[] | undefined
   #inner: Scope | undefined
-  #waiting: Fifo<{ job: Job; block: TransactionBlock | undefined }> | undefined
-  #watchdog: NodeJS.Timeout | undefined
+  #waiting: Fifo<Job> | undefined
+  #watchdog: Timer | undefined
 
   constructor(queue: JobQueue, purpose: Purpose, onClose: () => void, outer?: Scope) {
     this.queue = queue
     this.purpose = purpose
     this.#onClose = onClose
-    this.block = outer?.block
+    this.#transaction = outer?.transaction
     this.depth = outer ? outer.depth + 1 : 0
   }
 
@@ -74,74 +80,95 @@ export class Scope {
     return this.#state === 'open'
   }
 
+  /** The transaction that its calls run in. */
+  get transaction(): Transaction | undefined {
+    return this.#transaction
+  }
+
+  begin(transaction: Transaction): void {
+    this.#transaction = transaction
+  }
+
+  /** `listener` is called if the scope is taken away from its holder. */
+  onRevoke(listener: (error: unknown) => void): void {
+    this.#onRevoke ??= []
+    this.#onRevoke.push(listener)
+  }
+
   dispatch(job: Job): void {
     const inner = this.#inner
     if (this.#state !== 'open') job.fail(this.#refusal!())
     else if (inner instanceof Scope && inner.#admits(job)) inner.dispatch(job)
-    else this.#enqueue(job, this.block)
+    else {
+      job.join(this.#transaction)
+      this.#enqueue(job)
+    }
   }
 
-  /** Refuses calls from now on. Those already made go ahead. */
-  seal(refusal: () => unknown): void {
-    if (this.#state !== 'open') return
-    this.#state = 'sealed'
-    this.#refusal = refusal
+  /**
+   * Refuses calls from now on, runs `last` after those already made, and then hands the session back. If `last`
+   * fails, the scope stays held for another. With `waiting: 'fail'` it is next in turn, and is the last in any case.
+   */
+  finish(refusal: () => unknown, last?: Job, waiting: 'run' | 'fail' = 'run'): void {
+    if (this.#state === 'closed') {
+      last?.fail(this.#refusal!())
+      return
+    }
+    this.#refuse(refusal)
+    if (waiting === 'fail') this.#dropWaiting(refusal)
+    const leftOpen = this.#inner?.purpose === 'manual transaction' && this.#inner.open
+    if (last) {
+      if (leftOpen) last.fail(manualLeftOpen())
+      else {
+        void last.untilOver().then(() => (waiting === 'fail' || !last.hasFailed) && this.#close())
+        this.#enqueue(last)
+      }
+    } else if (!this.#inner || leftOpen) this.#close()
+    else {
+      const turn = new ScopeRequest('connection', undefined)
+      turn.promise.then(
+        () => this.#close(),
+        () => this.#close(),
+      )
+      this.#enqueue(turn)
+    }
   }
 
-  /** Runs the job that ends a sealed scope, after every call made before it. */
-  finishWith<Value>(job: Job<Value>): Promise<Value> {
-    if (this.#state === 'closed') job.fail(this.#refusal!())
-    else if (this.#inner?.purpose === 'manual transaction' && this.#inner.open) job.fail(leftOpen())
-    else this.#enqueue(job, undefined)
-    return job.promise
-  }
-
-  /** Fails the calls that wait here, and revokes the inner scope. */
-  clear(refusal: () => unknown): void {
-    for (const { job } of this.#waiting?.drain() ?? []) job.fail(refusal())
-    this.#inner?.revoke(refusal())
-  }
-
+  /** Takes the scope from its holder at once. Jobs already on the session's queue still run. */
   revoke(error: unknown): void {
     if (this.#state === 'closed') return
-    const refusal = () => copyOfError(error)
-    this.seal(refusal)
-    this.clear(refusal)
-    this.onRevoke?.(error)
-    this.close(refusal)
-  }
-
-  /** Hands the session back. Jobs already on its queue still run first. */
-  close(refusal: () => unknown): void {
-    if (this.#state === 'closed') return
-    this.seal(refusal)
-    this.clear(refusal)
-    this.#state = 'closed'
-    this.#onClose()
-  }
-
-  /** Closes once the calls already made have had their turn. */
-  release(refusal: () => unknown): void {
-    this.seal(refusal)
-    if (!this.#inner) this.close(refusal)
-    else {
-      const close = () => this.close(refusal)
-      this.finishWith(new Claim('connection', undefined)).then(close, close)
-    }
+    this.#refuse(() => copyOfError(error))
+    this.#dropWaiting(() => copyOfError(error))
+    for (const listener of this.#onRevoke ?? []) listener(error)
+    this.#close()
   }
 
   /** Runs the holder's callback. Rejects early if the scope is revoked, since the callback may never end. */
   run<Value>(callback: () => Value | PromiseLike<Value>): Promise<Value> {
     return new Promise((resolve, reject) => {
-      const onRevoke = this.onRevoke
-      this.onRevoke = (error) => {
-        onRevoke?.(error)
-        reject(error)
-      }
+      this.onRevoke(reject)
       // With no outer handle there is nothing to tell apart.
       const outcome = this.depth === 0 ? Promise.resolve(callback()) : this.#enter(callback)
       outcome.then(resolve, reject)
     })
+  }
+
+  #refuse(refusal: () => unknown): void {
+    if (this.#state !== 'open') return
+    this.#state = 'finishing'
+    this.#refusal = refusal
+  }
+
+  #dropWaiting(refusal: () => unknown): void {
+    for (const job of this.#waiting?.drain() ?? []) job.fail(refusal())
+    this.#inner?.revoke(refusal())
+  }
+
+  #close(): void {
+    if (this.#state === 'closed') return
+    this.#dropWaiting(this.#refusal!)
+    this.#state = 'closed'
+    this.#onClose()
   }
 
   async #enter<Value>(callback: () => Value | PromiseLike<Value>): Promise<Value> {
@@ -155,24 +182,22 @@ export class Scope {
 
   #admits(job: Job): boolean {
     if (this.#state !== 'open') return false
-    if (this.purpose === 'manual transaction') return !(job instanceof Claim && isTransaction(job.purpose))
+    if (this.purpose === 'manual transaction')
+      return !(job instanceof ScopeRequest && isTransaction(job.purpose))
     for (let each = entered.getStore(); each; each = each.outer) if (each.scope === this) return true
     return false
   }
 
-  #enqueue(job: Job, block: TransactionBlock | undefined): void {
+  #enqueue(job: Job): void {
+    if (job.phase === 'over' && !job.failure) return
     if (this.#inner) {
       this.#waiting ??= new Fifo()
-      this.#waiting.push({ job, block })
-      this.#watchdog ??= this.#watchForStall()
-    } else if (!(job instanceof Claim)) {
-      job.block = block
-      this.queue.dispatch(job)
-    } else if (job.purpose === 'stream' && block && this.open) {
-      // In a transaction a portal outlives each round trip, so other statements can run between fetches.
-      job.borrowed = true
-      job.grant(this)
-    } else {
+      this.#waiting.push(job)
+      if (job.phase !== 'over') this.#watchdog ??= this.#watchForStall()
+    } else if (!(job instanceof ScopeRequest) || job.phase === 'over') this.queue.dispatch(job)
+    // In a transaction a portal outlives each round trip, so other statements can run between fetches.
+    else if (job.purpose === 'stream' && job.transaction && this.open) job.grant(this)
+    else {
       this.#inner = new Scope(this.queue, job.purpose, () => this.#innerClosed(), this)
       job.grant(this.#inner)
     }
@@ -180,17 +205,14 @@ export class Scope {
 
   #innerClosed(): void {
     this.#inner = undefined
-    while (!this.#inner && this.#waiting?.size) {
-      const { job, block } = this.#waiting.shift()!
-      if (job.phase !== 'over') this.#enqueue(job, block)
-    }
+    while (!this.#inner && this.#waiting?.size) this.#enqueue(this.#waiting.shift()!)
     if (this.#waiting?.size) return
     clearInterval(this.#watchdog)
     this.#watchdog = undefined
   }
 
   /** The inner scope's holder may be awaiting one of the calls that wait for it. */
-  #watchForStall(): NodeJS.Timeout {
+  #watchForStall(): Timer {
     const { session } = this.queue
     const progress = () => session.flushes + session.callerSteps
     let seen = progress()
@@ -202,7 +224,8 @@ export class Scope {
       if (stillMs < STALL_LIMIT_MS[holder] && session.state === 'open') return
       clearInterval(this.#watchdog)
       this.#watchdog = undefined
-      for (const { job } of this.#waiting!.drain()) {
+      // They keep their places, for their transaction's sake.
+      for (const job of this.#waiting!.toArray()) {
         job.fail(session.state === 'open' ? busy(this.#inner!.purpose, stillMs) : session.lostError())
       }
     }, STALL_CHECK_MS)
@@ -221,7 +244,7 @@ function busy(purpose: Purpose, stillMs: number): PgloomError {
   )
 }
 
-function leftOpen(): PgloomError {
+function manualLeftOpen(): PgloomError {
   return new PgloomError(
     'CONNECTION_BUSY',
     'a nested transaction from begin() is still open; commit it or roll it back first',

@@ -1,166 +1,185 @@
-import { setTimeout as sleep } from 'node:timers/promises'
-import { DatabaseError, PgloomError } from '../../errors.js'
-import { count, invalidOption } from '../../option-checks.js'
-import type { BeginOptions, TransactionOptions } from '../queryable.js'
+import { PgloomError } from '../../errors.js'
+import { copyOfError } from '../../failures.js'
+import { choice, invalidOption } from '../../option-checks.js'
 import { command } from '../session/exchange.js'
 import type { Session } from '../session/session.js'
-import type { Interruption } from './interruption.js'
-import { type Dispatcher, type Job, Task } from './job.js'
-import { Claim, type Purpose, type Scope } from './scope.js'
-import { assertNotAborted, rollBack, TransactionBlock } from './transaction-block.js'
+import type { CancelOptions } from './interruption.js'
 
-/** How one level of a transaction ends on the server. */
-interface Level {
-  commit(session: Session): Promise<void>
-  rollback(session: Session): Promise<void>
+export interface BeginOptions {
+  isolation?: 'read uncommitted' | 'read committed' | 'repeatable read' | 'serializable' | undefined
+  readOnly?: boolean | undefined
+  deferrable?: boolean | undefined
 }
 
-/** For a stream or a COPY inside the caller's transaction, whose outcome is that transaction's. */
-const NO_LEVEL: Level = { async commit() {}, async rollback() {} }
+const ISOLATION_LEVELS: NonNullable<BeginOptions['isolation']>[] = [
+  'read committed',
+  'read uncommitted',
+  'repeatable read',
+  'serializable',
+]
 
-const finished = () =>
-  new PgloomError(
-    'TRANSACTION_FINISHED',
-    'this transaction has finished; await every call on it before it ends',
-  )
+/**
+ * - `unsent`: BEGIN waits for the first statement and, where it can, travels with it.
+ * - `open`: the server has begun it. Whether it has failed since is the session's `status`.
+ * - `joined`: the caller had opened a transaction with plain SQL, and ends it too.
+ * - `refused`: BEGIN failed, and nothing may run.
+ * - `foreign`: a plain BEGIN was open where none may be. Nothing may run, and that transaction is left alone.
+ */
+type TransactionState = 'unsent' | 'open' | 'joined' | 'refused' | 'foreign'
 
-/** A transaction or savepoint under way, and the dispatcher for the calls in it. */
-export class OpenTransaction implements Dispatcher {
-  readonly context: Dispatcher['context']
-  readonly scope: Scope
-  traceParent: unknown
-  #level: Level
-  #endTrace: ((error: unknown, committed: boolean) => void) | undefined
+/**
+ * One transaction, from BEGIN to its end: commit or roll back is decided here. No job of it starts unless `admit`
+ * lets it, and a job that fails before the server hears of it comes to `failTransaction`, in its turn.
+ */
+export class Transaction {
+  readonly #options: BeginOptions
+  readonly #beginSql: string
+  readonly #mayJoin: boolean
+  #state: TransactionState = 'unsent'
+  #refusal: unknown
+  /** The session's `transactionEnds` as it began. */
+  #endsAtBegin = 0
+  /** Known from when the driver starts to end it. */
+  #mayHaveCommitted: boolean | undefined
+  #failure: unknown
 
-  /** The transaction that a caller asks for. Inside another it is a savepoint. */
-  static async begin(dispatcher: Dispatcher, purpose: Purpose, options: BeginOptions, nested: boolean) {
-    const { tracer, settings } = dispatcher.context
-    const block = new TransactionBlock(options)
-    const trace = tracer?.transactionStart?.({
-      savepoint: nested,
-      isolation: options.isolation,
-      server: settings.server,
-      parent: dispatcher.traceParent,
-    })
-    let scope: Scope
-    try {
-      scope = await new Claim(purpose, trace).submitTo(dispatcher)
-    } catch (error) {
-      tracer?.transactionEnd?.(trace, { error, committed: false, server: undefined })
-      throw error
+  constructor(options: BeginOptions, mayJoin = false) {
+    const { isolation, readOnly, deferrable, signal, timeoutMs } = options as BeginOptions & CancelOptions
+    if (signal !== undefined || timeoutMs !== undefined) {
+      throw new PgloomError(
+        'INVALID_OPTION',
+        'a transaction takes no signal or timeoutMs; give them to its statements, or timeoutMs to the pool',
+      )
     }
-    const transaction = new OpenTransaction(scope, block)
-    transaction.traceParent = trace
-    if (tracer) {
-      transaction.#endTrace = (error, committed) => {
-        transaction.#endTrace = undefined
-        tracer.transactionEnd?.(trace, { error, committed, server: scope.queue.session.server })
-      }
-      scope.onRevoke = (error) => transaction.#endTrace?.(error, false)
+    if (typeof readOnly === 'string') throw invalidOption('readOnly', 'true or false', readOnly)
+    let sql = 'begin'
+    if (isolation !== undefined) sql += ` isolation level ${choice('isolation', isolation, ISOLATION_LEVELS)}`
+    if (readOnly !== undefined) sql += readOnly ? ' read only' : ' read write'
+    if (deferrable !== undefined) sql += deferrable ? ' deferrable' : ' not deferrable'
+    this.#options = options
+    this.#beginSql = sql
+    this.#mayJoin = mayJoin
+  }
+
+  get state(): TransactionState {
+    return this.#state
+  }
+
+  /** The BEGIN that has to go before the next statement, if it has yet to. */
+  get unsentBegin(): string | undefined {
+    return this.#state === 'unsent' ? this.#beginSql : undefined
+  }
+
+  /** Whether it was undone whole: no statement of the caller's has committed part of it. */
+  get mayRunAgain(): boolean {
+    return !this.#mayHaveCommitted && this.#state !== 'joined'
+  }
+
+  /** Once it has ended: the error that had failed it, if one had. */
+  get failure(): unknown {
+    return this.#failure
+  }
+
+  /** Throws unless a job may start. */
+  admit(session: Session): void {
+    if (this.#state === 'unsent') {
+      if (session.status === 'idle') return
+      this.#state = this.#mayJoin ? 'joined' : 'foreign'
     }
-    try {
-      if (!scope.open) throw finished()
-      if (scope.block !== block) await transaction.#savepoint(options)
-      return transaction
-    } catch (error) {
-      await transaction.rollback(error)
-      transaction.#endTrace?.(error, false)
-      throw error
-    }
+    if (this.#state === 'foreign')
+      throw new PgloomError('TRANSACTION_ALREADY_OPEN', 'a plain BEGIN is still open on this connection')
+    if (this.#state === 'refused') throw copyOfError(this.#refusal)
+    if (session.status !== 'idle') return
+    throw new PgloomError(
+      'TRANSACTION_ENDED',
+      'a COMMIT or ROLLBACK statement has ended this transaction; to end it, return or throw from its callback',
+      // What came before may well have been committed.
+      { safeToRetry: false },
+    )
   }
 
-  /** `block` is used unless the scope is in a transaction already. */
-  constructor(scope: Scope, block: TransactionBlock) {
-    this.context = scope.queue.session.context
-    this.scope = scope
-    this.#level = scope.block ? NO_LEVEL : block
-    scope.block ??= block
+  began(session: Session): void {
+    this.#state = 'open'
+    this.#endsAtBegin = session.transactionEnds
   }
 
-  /** Whether it sent BEGIN itself. */
-  get outermost(): boolean {
-    return this.#level === this.scope.block && this.scope.block.state !== 'joined'
+  beginFailed(error: unknown): void {
+    this.#state = 'refused'
+    this.#refusal = error
   }
 
-  dispatch(job: Job): void {
-    this.scope.dispatch(job)
+  /** Undoes a BEGIN whose first statement never ran, so that both can be sent again. */
+  async restart(session: Session): Promise<void> {
+    await rollBack(session, 'rollback')
+    this.#state = 'unsent'
   }
 
-  async commit(interruption?: Interruption): Promise<void> {
-    const { scope } = this
-    if (!scope.open) throw finished()
-    scope.seal(finished)
-    try {
-      const task = new Task(undefined, (session) => this.#level.commit(session))
-      await task.submitTo({ dispatch: (job) => scope.finishWith(job) }, interruption)
-    } catch (error) {
-      await this.#undo(error)
-      throw error
-    }
-    scope.close(finished)
-    this.#endTrace?.(undefined, true)
+  /** Rejects unless all of it is committed. `rollback` must then follow. */
+  async commit(session: Session): Promise<void> {
+    if (this.#state === 'unsent' || this.#state === 'joined') return
+    this.#noteEnds(session)
+    this.admit(session)
+    assertNotFailed(session)
+    await command(session, 'commit')
   }
 
-  /** Never rejects, so that the caller keeps the error that led here. */
-  async rollback(cause: unknown): Promise<void> {
-    if (this.scope.open) await this.#undo(cause)
+  /** Never rejects. */
+  async rollback(session: Session): Promise<void> {
+    if (this.#state === 'unsent' || this.#state === 'joined' || this.#state === 'foreign') return
+    this.#noteEnds(session)
+    await rollBack(session, 'rollback')
   }
 
-  async #undo(cause: unknown): Promise<void> {
-    const { scope } = this
-    scope.seal(finished)
-    scope.clear(finished)
-    await scope.finishWith(new Task(undefined, (session) => this.#level.rollback(session))).catch(() => {})
-    scope.close(finished)
-    this.#endTrace?.(cause, false)
-  }
-
-  async #savepoint(options: BeginOptions): Promise<void> {
-    const outer = this.scope.block!.options
+  /** The SQL that starts a nested transaction. */
+  savepointSql(depth: number, options: BeginOptions): string {
     for (const name of ['isolation', 'deferrable'] as const) {
-      if (options[name] === undefined || options[name] === outer[name]) continue
+      if (options[name] === undefined || options[name] === this.#options[name]) continue
       throw invalidOption(name, "the outer transaction's, since a nested one is a savepoint", options[name])
     }
-    const name = `pgloom_${this.scope.depth}`
-    const sql = `savepoint ${name}${options.readOnly ? '; set transaction read only' : ''}`
-    await new Task(undefined, (session) => command(session, sql)).submitTo(this)
-    this.#level = {
-      async commit(session) {
-        assertNotAborted(session)
-        await command(session, `release savepoint ${name}`)
-      },
-      rollback: (session) => rollBack(session, `rollback to savepoint ${name}; release savepoint ${name}`),
-    }
+    return `savepoint pgloom_${depth}${options.readOnly ? '; set transaction read only' : ''}`
+  }
+
+  /** Rejects unless all since the savepoint stands. `rollbackTo` must then follow. */
+  async release(session: Session, depth: number): Promise<void> {
+    assertNotFailed(session)
+    await command(session, `release savepoint pgloom_${depth}`)
+  }
+
+  /** Never rejects. */
+  rollbackTo(session: Session, depth: number): Promise<void> {
+    return rollBack(session, `rollback to savepoint pgloom_${depth}; release savepoint pgloom_${depth}`)
+  }
+
+  #noteEnds(session: Session): void {
+    this.#failure ??= session.abortedBy
+    this.#mayHaveCommitted ??= this.#state === 'open' && session.transactionEnds !== this.#endsAtBegin
   }
 }
 
-const RETRY_BASE_MS = 10
-const RETRY_MOST_MS = 1000
-
-export async function runTransaction<Result>(
-  dispatcher: Dispatcher,
-  body: (transaction: OpenTransaction) => Result | PromiseLike<Result>,
-  options: TransactionOptions,
-  nested: boolean,
-): Promise<Result> {
-  const retries = count('retries', options.retries ?? 0, 0)
-  for (let attempt = 0; ; attempt++) {
-    const transaction = await OpenTransaction.begin(dispatcher, 'callback transaction', options, nested)
-    try {
-      const result = await transaction.scope.run(() => body(transaction))
-      await transaction.commit()
-      return result
-    } catch (error) {
-      await transaction.rollback(error)
-      // A savepoint keeps the snapshot and the locks that caused the conflict; only the whole can succeed.
-      if (attempt >= retries || !transaction.outermost || !isConflict(error)) throw error
-    }
-    await sleep(Math.min(RETRY_MOST_MS, RETRY_BASE_MS * 2 ** attempt) * Math.random())
-  }
+/** The server would answer COMMIT with ROLLBACK, and call that success. */
+function assertNotFailed(session: Session): void {
+  if (session.status !== 'failed') return
+  const cause = session.abortedBy
+  throw new PgloomError(
+    'TRANSACTION_ROLLED_BACK',
+    `the transaction was rolled back, because a statement in it failed: ${(cause as Error | undefined)?.message}. To go on after an error, run that statement in a nested transaction`,
+    { cause },
+  )
 }
 
-/** A serialization failure or a deadlock, also as the cause of a library's own error. */
-function isConflict(error: unknown, depth = 0): boolean {
-  if (error instanceof DatabaseError) return error.code === '40001' || error.code === '40P01'
-  return error instanceof Error && depth < 8 && isConflict(error.cause, depth + 1)
+/** A session that cannot roll back is in an unknown state, so it is destroyed. Never rejects. */
+export async function rollBack(session: Session, sql: string): Promise<void> {
+  if (session.status !== 'idle') await command(session, sql).catch((error) => session.destroy(error))
+}
+
+/**
+ * Fails the session's transaction or savepoint as the server would have, had it been the one to refuse the call.
+ * It does so on the server, which also serves a transaction that plain SQL has opened. Never rejects.
+ */
+export async function failTransaction(session: Session, cause: unknown): Promise<void> {
+  if (session.status !== 'transaction') return
+  session.blameAbortOn(cause)
+  await command(session, `select 'pgloom: a call failed before the server ran it'::pg_catalog.int4`).catch(
+    () => {},
+  )
 }

@@ -1,0 +1,88 @@
+// Cached or fresh: the one place that decides. A fresh run is always right, so every doubt leads there.
+import type { StatementUse } from './descriptions.js'
+import type { CachedStatement } from './statement-cache.js'
+
+/** For how long what a Parse found is trusted. This bounds how long another client's change goes unseen. */
+export const TRUSTED_MS = 1000
+/** A call that needs its parameters' types parses early, while those of the last Parse may still be used. */
+const RENEWED_MS = 750
+const LONGEST_CACHED_TEXT = 32 * 1024
+
+/**
+ * What happens if a cached statement turns out stale here.
+ * - `retryable`: it runs again unseen.
+ * - `first`: it fails a transaction that the caller has begun, and in which nothing has run.
+ * - `later`: it fails what has run before it.
+ */
+export type Position = 'retryable' | 'first' | 'later'
+
+/** What the decision needs to know of the session. */
+export interface SessionFacts {
+  readonly mayName: boolean
+  isParsing(use: StatementUse): boolean
+}
+
+export type Decision =
+  | 'cached'
+  | 'parse to cache'
+  | 'fresh: the call asks for it'
+  | 'fresh: names are not safe here'
+  | 'fresh: only queries and DML are cached'
+  | 'fresh: it changes what texts mean'
+  | 'fresh: it reads the clock at Parse'
+  | 'fresh: a generic plan cannot match its conflict target'
+  | 'fresh: it is large'
+  | 'fresh: it has run slowly'
+  | 'fresh: a change is in doubt'
+  | 'fresh: a stale statement could not be retried'
+  | 'fresh: another call is parsing it'
+  | 'fresh: it is not hot'
+
+/** `key` is that of the session's `ParseContext`, and `statement` what the cache holds under it. */
+export function decide(
+  use: StatementUse,
+  session: SessionFacts,
+  key: string | undefined,
+  statement: CachedStatement | undefined,
+  position: Position,
+  time: number,
+): Decision {
+  const { text } = use
+  const { traits } = text
+  if (!use.mayCache) return 'fresh: the call asks for it'
+  if (!session.mayName) return 'fresh: names are not safe here'
+  if (!traits.preparable) return 'fresh: only queries and DML are cached'
+  if (traits.changes.some(({ kind }) => kind === 'schema')) return 'fresh: it changes what texts mean'
+  if (traits.readsClockAtParse) return 'fresh: it reads the clock at Parse'
+  if (traits.hasConflictParameter) return 'fresh: a generic plan cannot match its conflict target'
+  if (text.sql.length > LONGEST_CACHED_TEXT) return 'fresh: it is large'
+  if (text.ranSlowly) return 'fresh: it has run slowly'
+  if (key === undefined) return 'fresh: a change is in doubt'
+  if (position === 'first' || (position === 'later' && traits.hasStar))
+    return 'fresh: a stale statement could not be retried'
+
+  if (statement && time - statement.parsedAt < TRUSTED_MS) {
+    const isDue = use.needsTypes && statement.runs > 0 && time - statement.parsedAt > RENEWED_MS
+    return isDue && !session.isParsing(use) ? 'parse to cache' : 'cached'
+  }
+  if (session.isParsing(use)) return 'fresh: another call is parsing it'
+  return text.isHot(time) ? 'parse to cache' : 'fresh: it is not hot'
+}
+
+/** The server plans a statement's first five runs for their arguments, and may then keep a generic plan. */
+const CUSTOM_PLANS = 5
+const SLOW_MS = 100
+const SLOW_GENERIC_MS = 20
+/** Time spent on moving a large result says nothing of its plan. */
+const RESULT_BYTES_PER_MS = 10_000
+
+/** How many milliseconds of a run count as slow: none for a quick one. `serverMs` is less the round trips. */
+export function slowMs(
+  statement: CachedStatement | undefined,
+  serverMs: number,
+  resultBytes: number,
+): number {
+  const ms = serverMs - resultBytes / RESULT_BYTES_PER_MS
+  const mayBeGeneric = statement && statement.runs >= CUSTOM_PLANS && statement.parameters.oids.length > 0
+  return ms > (mayBeGeneric ? SLOW_GENERIC_MS : SLOW_MS) ? ms : 0
+}

@@ -1,0 +1,63 @@
+import { TextCache } from '../../sql/text-cache.js'
+import { now } from '../../timers.js'
+import { TypeCatalog } from '../../types/type-catalog.js'
+import { textRows } from '../session/exchange.js'
+import type { Session } from '../session/session.js'
+import { TRUSTED_MS } from './cache-policy.js'
+import { Parameters, RowShape, type SessionTypes, type StatementUse } from './descriptions.js'
+
+const MOST_DESCRIPTIONS = 256
+const MOST_DESCRIPTION_BYTES = 512 * 1024
+
+/**
+ * The types that one session has met, and the descriptions built on them. When they are in doubt the session makes
+ * a new one, so that work under way goes on with what was known.
+ */
+export class KnownTypes implements SessionTypes {
+  readonly catalog = new TypeCatalog()
+  readonly settings: ReadonlyMap<string, string>
+  readonly parameters = new TextCache(
+    (description) => new Parameters(description, this.#shared),
+    MOST_DESCRIPTIONS,
+    MOST_DESCRIPTION_BYTES,
+  )
+  /** A statement is parsed again every second, and keeps its decoders, which are warm by then. */
+  readonly shapes = new TextCache(
+    (description) => new RowShape(description, this.#shared),
+    MOST_DESCRIPTIONS,
+    MOST_DESCRIPTION_BYTES,
+  )
+  readonly #session: Session
+  readonly #shared: SessionTypes
+  /** When the first composite type was looked up. Its fields, unlike other types' facts, change under one OID. */
+  #compositeSince = Infinity
+
+  constructor(session: Session) {
+    this.#session = session
+    this.settings = session.wire.parameters
+    this.#shared = { catalog: this.catalog, settings: this.settings }
+  }
+
+  get hasComposite(): boolean {
+    return this.#compositeSince !== Infinity
+  }
+
+  /** A catalog moves to a new generation when a codec finds that a type has changed. */
+  isStaleFor(use: StatementUse, time: number): boolean {
+    if (this.catalog.generation > 0) return true
+    return time - this.#compositeSince > TRUSTED_MS && (use.needsTypes || use.types.composite === 'object')
+  }
+
+  /** Looks types up on this same session, which alone can see those made in its open transaction. */
+  async learn(oids: readonly number[], { catalog }: SessionTypes = this): Promise<void> {
+    const unknown = [...new Set(oids)].filter((oid) => !catalog.knows(oid))
+    if (unknown.length === 0) return
+    const startedAt = now()
+    await catalog.load(unknown, (sql) => textRows(this.#session, sql))
+    const holdsComposite = (oid: number): boolean => {
+      const type = catalog.get(oid)
+      return type.kind === 'composite' || ('inner' in type && holdsComposite(type.inner))
+    }
+    if (unknown.some(holdsComposite)) this.#compositeSince = Math.min(this.#compositeSince, startedAt)
+  }
+}

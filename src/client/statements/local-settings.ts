@@ -1,0 +1,56 @@
+import { PgloomError } from '../../errors.js'
+import { invalidOption } from '../../option-checks.js'
+import { bearingOf } from './setting-names.js'
+
+/** Settings by name, as `withSettings` takes them. */
+export type Settings = Readonly<Record<string, string | number | bigint | boolean>>
+
+/** Each takes one column of the statement that sets them, and the server allows 1,664. */
+const MOST_SETTINGS = 1000
+
+/** The settings that a handle's work runs under, as SET LOCAL would have them. */
+export class LocalSettings {
+  readonly values: Readonly<Record<string, string>>
+  /** Each name and then its value: the arguments of the statement that sets them. */
+  readonly args: readonly string[]
+  /** Those that give a text its meaning. It is empty when none does. */
+  readonly key: string
+
+  constructor(given: Settings, outer: LocalSettings | undefined) {
+    if (typeof given !== 'object' || given === null || Symbol.iterator in given || 'then' in given)
+      throw invalidOption('settings', "an object such as { role: 'member' }", given)
+    const values: Record<string, string> = Object.assign(Object.create(null), outer?.values)
+    for (const name of Object.keys(given)) values[name.toLowerCase()] = checked(name, given[name])
+    const args: string[] = []
+    let key = ''
+    for (const name in values) {
+      const value = values[name]!
+      args.push(name, value)
+      if (bearingOf(name) !== 'none') key += `\0${name}\0${value}`
+    }
+    if (args.length > 2 * MOST_SETTINGS)
+      throw new PgloomError('INVALID_OPTION', `withSettings takes at most ${MOST_SETTINGS} settings`)
+    this.values = values
+    this.args = args
+    this.key = key
+  }
+
+  has(name: string): boolean {
+    return this.values[name] !== undefined
+  }
+}
+
+/** The value stays out of the messages, as arguments do. */
+function checked(name: string, value: unknown): string {
+  const refusal = (reason: string) =>
+    new PgloomError('INVALID_OPTION', `the setting ${JSON.stringify(name)} ${reason}`)
+  if (name === '' || name.includes('\0')) throw refusal('has no valid name')
+  if (name.toLowerCase() === 'client_encoding')
+    throw refusal('cannot be changed; pgloom reads and writes UTF8 only')
+  // A tenant that is missing by mistake must not become the text 'undefined', nor no tenant at all.
+  if (!['string', 'number', 'bigint', 'boolean'].includes(typeof value))
+    throw refusal(`must be a string, a number or a boolean; given: ${value === null ? value : typeof value}`)
+  const text = `${value}`
+  if (text.includes('\0')) throw refusal('cannot contain a NUL character')
+  return text
+}

@@ -1,0 +1,373 @@
+import { randomBytes } from 'node:crypto'
+import { DatabaseError } from '../../errors.js'
+import type { MessageWriter } from '../../protocol/message-writer.js'
+import { writeClose } from '../../protocol/query-writers.js'
+import type { StatementTraits } from '../../sql/statement-traits.js'
+import { type ArgumentFormat, suitsAnyType } from '../../types/argument-writer.js'
+import type { Session, StateListener } from '../session/session.js'
+import { decide, type Position, type SessionFacts, slowMs, TRUSTED_MS } from './cache-policy.js'
+import type { ClientContext } from './client-context.js'
+import type { Described, Parameters, RowShape, StatementUse } from './descriptions.js'
+import { KnownTypes } from './known-types.js'
+import type { LocalSettings } from './local-settings.js'
+import { ParseContext } from './parse-context.js'
+import { ServerProbe } from './server-probe.js'
+import { CachedStatement, StatementCache } from './statement-cache.js'
+import type { StatementText } from './statement-text.js'
+import { Step } from './step.js'
+
+/** Whether the server says outright that a prepared statement is gone or out of date. */
+export function provesStale(error: unknown): boolean {
+  return (
+    error instanceof DatabaseError && (error.code === '26000' || error.routine === 'RevalidateCachedQuery')
+  )
+}
+
+/** One session's statements: how each call goes out, as `decide` has it, and what its replies teach. */
+export class SessionStatements implements SessionFacts, StateListener {
+  readonly probe: ServerProbe
+  readonly #session: Session<ClientContext>
+  readonly #context: ClientContext
+  readonly #parseContext: ParseContext
+  readonly #cache: StatementCache
+  /** The driver's own statements by text. Nothing can change their meaning. */
+  readonly #ownNames = new Map<string, string>()
+  readonly #parsing = new Set<StatementText>()
+  /** Names that the server still holds and nobody will use. The next flight closes them. */
+  #unclosed: string[] = []
+  // Random, so that behind a pooler a name can be missing but can never mean another client's statement.
+  readonly #namePrefix = `pgloom_${randomBytes(9).toString('base64url')}_`
+  #names = 0
+  #types: KnownTypes
+  #schemaVersion: number
+  #typesVersion: number
+  #stylesAreReadable = true
+  #hasRunInTransaction = false
+
+  constructor(session: Session<ClientContext>) {
+    const { context } = session
+    this.#session = session
+    this.#context = context
+    this.probe = new ServerProbe(session)
+    this.#cache = new StatementCache(context.statementCacheSize, (name) => this.#unclosed.push(name))
+    this.#parseContext = new ParseContext(session, (typesToo) => this.#forget(typesToo))
+    this.#types = new KnownTypes(session)
+    this.#schemaVersion = context.schemaVersion
+    this.#typesVersion = context.typesVersion
+    this.parameterReported()
+    session.reportStateTo(this)
+  }
+
+  get types(): KnownTypes {
+    return this.#types
+  }
+
+  get mayName(): boolean {
+    const mode = this.#context.statements
+    return (
+      mode !== 'unnamed' && (this.probe.pooler === false || (mode === 'cached' && this.probe.pooler === true))
+    )
+  }
+
+  /** Whether a flight may go out before the last is answered. Some poolers hang on that. */
+  get mayPipeline(): boolean {
+    return this.probe.pooler === false || this.#context.statements === 'cached'
+  }
+
+  /** The position of the statement that is sent next. */
+  get position(): Position {
+    return this.#session.status === 'idle' ? 'retryable' : this.#hasRunInTransaction ? 'later' : 'first'
+  }
+
+  /** Whether the session has changed nothing that gives a text its meaning. */
+  get isAsAtStart(): boolean {
+    return this.#session.status === 'idle' && this.#parseContext.isAsAtStart
+  }
+
+  isParsing(use: StatementUse): boolean {
+    return this.#parsing.has(use.text)
+  }
+
+  holds(use: StatementUse, local: LocalSettings | undefined): boolean {
+    return this.#cache.get(this.#parseContext.key(local) ?? '', use.text.sql) !== undefined
+  }
+
+  nextName(): string {
+    return this.#namePrefix + (this.#names++).toString(36)
+  }
+
+  /** Whether it would take one exchange: no describing before it, and no look-up of types after. */
+  isReady(use: StatementUse, local: LocalSettings | undefined, time: number): boolean {
+    const { result } = use.text
+    if (result === undefined || this.probe.isDue) return false
+    this.#catchUp(use, time)
+    if (result.ownTypes.length > 0 && use.types.columns !== 'text') {
+      if (!result.ownTypes.every((oid) => this.#types.catalog.knows(oid))) return false
+    }
+    return !this.mayNeedDescribing(use, local) || this.plan(use, local, this.position, time) !== undefined
+  }
+
+  /** False if `plan` gives a step whatever is known of the statement. */
+  mayNeedDescribing(use: StatementUse, local: LocalSettings | undefined): boolean {
+    return use.needsTypes || this.#needsBinaryRows(use, local)
+  }
+
+  /**
+   * How the call goes out, or undefined if it has to be described first. `earlier` is a step for the same text in
+   * the same flight. It changes nothing: `willRun` does, once the step is written.
+   */
+  plan(
+    use: StatementUse,
+    local: LocalSettings | undefined,
+    position: Position,
+    time: number,
+    described?: Described,
+    earlier?: Step,
+  ): Step | undefined {
+    this.#catchUp(use, time)
+    const key = this.#parseContext.key(local)
+    const statement = key === undefined || described ? undefined : this.#cache.get(key, use.text.sql)
+    const decision = decide(use, this, key, statement, position, time)
+    const step = new Step(use, key, this.#schemaVersion, time)
+    // A pooler may parse a statement again on another server session, where its types can differ.
+    if (decision === 'cached' && !this.probe.pooler && statement!.shape.isKnownFor(use)) {
+      const { parameters, shape } = statement!
+      if (use.needsTypes && !parameters.known) return undefined
+      step.bindTo(statement!).writeArgumentsFor(parameters, 'binary')
+      return step.expectRows(shape, this.#floatsAreExact(local))
+    }
+
+    const parameters = described?.parameters ?? (use.needsTypes ? this.#recall(step, statement) : undefined)
+    if (parameters) step.writeArgumentsFor(parameters, this.#textFormat(local))
+    else if (use.needsTypes) return undefined
+    const needsBinary = this.#needsBinaryRows(use, local)
+    if (needsBinary) {
+      if (!described) return undefined
+      step.expectRows(described.shape, true)
+    } else if (decision === 'cached') return step.bindTo(statement!)
+    else if (decision === 'fresh: another call is parsing it' && earlier?.newName && earlier.key === key)
+      return step.follow(earlier)
+    return this.#withParse(step, decision === 'parse to cache')
+  }
+
+  /** A step that only describes. With `keep`, the statement goes to the cache unless a rule forbids that. */
+  planDescribing(use: StatementUse, local: LocalSettings | undefined, time: number, keep: boolean): Step {
+    this.#catchUp(use, time)
+    const key = this.#parseContext.key(local)
+    const names = keep && decide(use, this, key, undefined, 'retryable', time) === 'parse to cache'
+    return this.#withParse(new Step(use, key, this.#schemaVersion, time), names)
+  }
+
+  /** A fresh step whose rows come in binary where that is quicker, for a result that may be large. */
+  planStreaming(
+    use: StatementUse,
+    local: LocalSettings | undefined,
+    time: number,
+    described: Described,
+  ): Step {
+    return this.planDescribing(use, local, time, false)
+      .writeArgumentsFor(described.parameters, this.#textFormat(local))
+      .expectRows(described.shape, this.#floatsAreExact(local) || this.#needsBinaryRows(use, local))
+  }
+
+  /** The name of a statement of the driver's own, or '' where it has to be unnamed, and whether it needs a Parse. */
+  ownStatement(sql: string): { name: string; parses: boolean } {
+    if (!this.mayName || this.#session.status !== 'idle') return { name: '', parses: true }
+    const name = this.#ownNames.get(sql)
+    return name === undefined ? { name: this.nextName(), parses: true } : { name, parses: false }
+  }
+
+  /** `name` is what it has been parsed under, or undefined if that may have failed. */
+  noteOwnStatement(sql: string, name: string | undefined): void {
+    const old = this.#ownNames.get(sql)
+    if (old !== undefined) this.#unclosed.push(old)
+    if (name === undefined) this.#ownNames.delete(sql)
+    else this.#ownNames.set(sql, name)
+  }
+
+  /** Writes them at a flight's start, where no error can make the server skip them. Gives how many there were. */
+  writeCloses(writer: MessageWriter): number {
+    for (const name of this.#unclosed) writeClose(writer, 'statement', name)
+    return this.#unclosed.length
+  }
+
+  closesSent(count: number): void {
+    if (count > 0) this.#unclosed = this.#unclosed.slice(count)
+  }
+
+  /** The step has been written. `settle` must follow, whatever becomes of it. */
+  willRun(step: Step): void {
+    const { text, args } = step.use
+    if (step.cached) step.cached.noteRun()
+    else if (step.newName) this.#parsing.add(text)
+    text.noteRun(step.at)
+    this.willRunText(text.traits, args)
+  }
+
+  /** The same for SQL that goes out in some other way. */
+  willRunText(
+    traits: Pick<StatementTraits, 'changes' | 'onlyBoundsTransaction'>,
+    args: readonly unknown[],
+  ): void {
+    if (!traits.onlyBoundsTransaction) this.#hasRunInTransaction = true
+    if (traits.changes.length > 0) this.#parseContext.willRun(traits.changes, args)
+  }
+
+  /** Asks for the settings that the flight just sent may have changed. Its job must wait for the answer. */
+  askAfter(): Promise<void> | undefined {
+    return this.mayPipeline ? this.#parseContext.ask(this.probe.askedAtStart) : undefined
+  }
+
+  /** The server has described the statement that `step` parsed. */
+  described(step: Step, shape: RowShape): void {
+    const { use, key, newName, at } = step
+    const parameters = step.reported!
+    use.text.noteResult(shape)
+    if (key === undefined || step.schemaVersion !== this.#context.schemaVersion) return
+    if (use.needsTypes || !use.text.parameters(key))
+      use.text.noteParameters(key, {
+        description: parameters.description,
+        schemaVersion: step.schemaVersion,
+        at,
+      })
+    if (newName && shape.session.catalog === this.#types.catalog)
+      this.#cache.add(new CachedStatement(newName, key, use.text.sql, { parameters, shape }, at))
+  }
+
+  /** The step's flight is over, or was never sent. */
+  settle(step: Step): void {
+    const { newName, use } = step
+    if (newName === undefined) return
+    this.#parsing.delete(use.text)
+    if (this.#cache.get(step.key!, use.text.sql)?.name !== newName) this.#unclosed.push(newName)
+  }
+
+  /** The flight that has just been answered held this step alone. */
+  timed(step: Step, resultBytes: number): void {
+    const { lastReplyMs, roundTripMs } = this.#session
+    const ms = slowMs(step.cached, lastReplyMs - 2 * roundTripMs, resultBytes)
+    if (ms === 0) return
+    step.use.text.noteSlowRun(ms)
+    this.#cache.evict(this.#cache.get(step.key ?? '', step.use.text.sql))
+  }
+
+  /**
+   * Judges an error that came before the step's statement began to run, and forgets what it casts doubt on.
+   * Returns whether a fresh run may fare better.
+   */
+  bindFailed(step: Step, error: unknown): boolean {
+    const { cached } = step
+    if (!(error instanceof DatabaseError)) {
+      // The argument may suit the column as it is now.
+      this.#cache.evict(cached)
+      return true
+    }
+    // A composite argument's type may have gained a field.
+    const lacksField = error.routine === 'record_in' && this.#types.hasComposite
+    if (lacksField) this.#forget(true)
+    if (!cached) return lacksField || step.guessedWrong
+    if (error.code === '26000') this.namesLost(error)
+    else if (error.routine === 'RevalidateCachedQuery') {
+      if (step.schemaVersion === this.#context.schemaVersion) this.#context.schemaChanged(true)
+    } else if (/^(22|42|XX)/.test(error.code)) this.#cache.evict(cached)
+    else return false
+    return true
+  }
+
+  /** The server does not know a name that we gave. */
+  namesLost(error: DatabaseError): void {
+    error.message += "; behind a pooler that does not track prepared statements, set statements: 'unnamed'"
+    this.#dropNames()
+  }
+
+  commandCompleted(tag: string): void {
+    if (tag.startsWith('D')) this.#dropNames()
+    else {
+      this.#parseContext.transactionStepped(tag === 'COMMIT')
+      if (tag !== 'ROLLBACK') this.#hasRunInTransaction = false
+    }
+  }
+
+  parameterReported(): void {
+    const { parameters } = this.#session.wire
+    this.#stylesAreReadable =
+      (parameters.get('DateStyle') ?? 'ISO').startsWith('ISO') &&
+      (parameters.get('IntervalStyle') ?? 'postgres') === 'postgres'
+    this.#parseContext.parameterReported()
+  }
+
+  becameIdle(): void {
+    this.#hasRunInTransaction = false
+    this.#types.catalog.transactionEnded()
+    this.#parseContext.becameIdle()
+  }
+
+  #withParse(step: Step, names: boolean): Step {
+    const { sql } = step.use.text
+    if (!names) return step.parse('', sql)
+    const name = this.nextName()
+    // A pooler shares one statement among all who send its text, and never parses that again.
+    return step.parse(name, this.probe.pooler ? `${sql}\n-- ${name}` : sql)
+  }
+
+  /** The parameter types of an earlier Parse, if the arguments may be written for them. */
+  #recall({ use, key, at }: Step, statement: CachedStatement | undefined): Parameters | undefined {
+    if (statement && at - statement.parsedAt < TRUSTED_MS && statement.parameters.known)
+      return statement.parameters
+    const known = key === undefined ? undefined : use.text.parameters(key)
+    if (known?.schemaVersion !== this.#schemaVersion) return undefined
+    const parameters = this.#types.parameters.get(known.description)
+    if (at - known.at < TRUSTED_MS) return parameters.known ? parameters : undefined
+    const nameOf = (index: number) =>
+      parameters.ownTypes.includes(parameters.oids[index]!)
+        ? ''
+        : this.#types.catalog.typeName(parameters.oids[index]!)
+    return use.args.every((value, index) => suitsAnyType(value, nameOf(index), use.types))
+      ? parameters
+      : undefined
+  }
+
+  /** Under another DateStyle or IntervalStyle, only the binary format can be read. */
+  #needsBinaryRows({ text, types }: StatementUse, local: LocalSettings | undefined): boolean {
+    if (this.#stylesAreReadable && !(local?.key && (local.has('datestyle') || local.has('intervalstyle'))))
+      return false
+    return types.columns !== 'text' && text.result?.hasStyledText !== false
+  }
+
+  /** Where the server rounds a float's text, binary would give a cached statement other values than a fresh one. */
+  #floatsAreExact(local: LocalSettings | undefined): boolean {
+    return (
+      (this.probe.floatsAreExact && !this.#isSet('extra_float_digits', local)) || !this.#stylesAreReadable
+    )
+  }
+
+  #textFormat(local: LocalSettings | undefined): ArgumentFormat {
+    return this.probe.arraysTakeNulls && !this.#isSet('array_nulls', local)
+      ? 'text'
+      : 'text without array nulls'
+  }
+
+  #isSet(name: string, local: LocalSettings | undefined): boolean {
+    return this.#parseContext.hasSet(name) || local?.has(name) === true
+  }
+
+  #catchUp(use: StatementUse, time: number): void {
+    const { schemaVersion, typesVersion } = this.#context
+    if (schemaVersion !== this.#schemaVersion) {
+      this.#forget(typesVersion !== this.#typesVersion || this.#types.hasComposite)
+      this.#schemaVersion = schemaVersion
+      this.#typesVersion = typesVersion
+    } else if (this.#types.isStaleFor(use, time)) this.#forget(true)
+  }
+
+  #forget(typesToo: boolean): void {
+    this.#cache.clear()
+    if (typesToo) this.#types = new KnownTypes(this.#session)
+  }
+
+  #dropNames(): void {
+    this.#cache.clear()
+    this.#unclosed.push(...this.#ownNames.values())
+    this.#ownNames.clear()
+  }
+}

@@ -1,0 +1,122 @@
+import { Deadline } from '../../deadline.js'
+import { PgloomError } from '../../errors.js'
+import { isOurs } from '../../failures.js'
+import type { Session } from '../session/session.js'
+import type { LocalSettings } from '../statements/local-settings.js'
+import type { Interruption } from './interruption.js'
+import { type Backend, type Dispatcher, type Job, type Runner, reportFailure, Task } from './job.js'
+import { type Scope, ScopeRequest } from './scope.js'
+import { Transaction } from './transaction.js'
+import { TransactionLevel } from './transaction-level.js'
+
+interface Closing {
+  /** Whether the call may have written something, which its failure must then take back. */
+  mayWrite: boolean
+  /** Frees what the call would leave behind in the caller's transaction. */
+  tidy?: ((session: Session) => Promise<void>) | undefined
+}
+
+/**
+ * The session and the transaction around a stream or a COPY: the caller's transaction if there is one, or
+ * else its own. These calls take many round trips, and this keeps them all or nothing when cut short.
+ */
+export class EnclosingTransaction {
+  readonly #scope: Scope
+  readonly #settings: LocalSettings | undefined
+  /** Missing when a stream runs in its transaction's own scope, which it must leave open. */
+  readonly #level: TransactionLevel | undefined
+  readonly #trace: unknown
+  readonly #interruption: Interruption
+  #hasRun = false
+
+  static async open(dispatcher: Dispatcher, purpose: 'stream' | 'copy', trace: unknown, stop: Interruption) {
+    const scope = await new ScopeRequest(purpose, trace).submitTo(dispatcher, stop)
+    return new EnclosingTransaction(scope, scope.purpose === purpose, dispatcher.settings, trace, stop)
+  }
+
+  private constructor(
+    scope: Scope,
+    isOwn: boolean,
+    settings: LocalSettings | undefined,
+    trace: unknown,
+    stop: Interruption,
+  ) {
+    this.#scope = scope
+    this.#settings = settings
+    this.#level = isOwn ? new TransactionLevel(scope, new Transaction({}, true), settings) : undefined
+    this.#trace = trace
+    this.#interruption = stop
+    if (isOwn) scope.onRevoke((error) => stop.fire(error))
+  }
+
+  get session(): Session {
+    return this.#scope.queue.session
+  }
+
+  get backend(): Backend {
+    const { server, wire } = this.session
+    return { server, processId: wire.processId }
+  }
+
+  get isOwn(): boolean {
+    return this.#level?.outermost === true
+  }
+
+  /** With `carriesPreamble`, the step starts by describing. */
+  async run<Value>(
+    step: (runner: Runner, job: Job) => Promise<Value>,
+    carriesPreamble = false,
+  ): Promise<Value> {
+    const failsTransaction = this.#hasRun || this.#level ? undefined : 'unstarted'
+    const task = new Task<Value>(
+      { trace: this.#trace, settings: this.#settings, failsTransaction, carriesPreamble },
+      step,
+    )
+    const value = await this.#continue(task.submitTo(this.#scope, this.#interruption))
+    this.#hasRun = true
+    return value
+  }
+
+  /**
+   * Commits, or rolls back after a failure. In the caller's transaction the outcome is the caller's, but that
+   * transaction fails with a call that `mayWrite`, or that never ran, as it would on an error of the server's.
+   */
+  async close(failure: { error: unknown } | undefined, { mayWrite, tidy }: Closing): Promise<void> {
+    const { session } = this
+    const level = this.#level
+    const interruption = this.#interruption
+    // One that has yet to start may still turn out to be in a transaction that plain SQL has opened.
+    const mayBeCallers =
+      !this.isOwn || (this.#scope.transaction!.state === 'unsent' && session.status !== 'idle')
+    if (mayBeCallers && failure && (mayWrite || !this.#hasRun)) reportFailure(this.#scope, failure.error)
+    else if (mayBeCallers && tidy) {
+      // Not awaited, since it may be behind the caller's own statements. If it cannot run, the transaction is over.
+      new Task({ command: 'closing a portal' }, () => tidy(session)).submitTo(this.#scope).catch(() => {})
+    }
+    if (!level) return
+    // An interrupted caller must not be left waiting on a server that has gone silent.
+    const giveUp = () =>
+      session.destroy(new PgloomError('CANCEL_FAILED', 'the server did not answer after a cancel'))
+    let deadline: Deadline | undefined
+    const stopWatching = interruption.watch(() => {
+      deadline = new Deadline(session.context.cancelTimeoutMs, giveUp)
+    })
+    try {
+      if (failure) await level.rollback(failure.error)
+      else await this.#continue(level.commit(this.isOwn ? interruption : undefined))
+    } finally {
+      stopWatching()
+      deadline?.cancel()
+    }
+  }
+
+  /** A step that was never sent is still part of a call that was. */
+  async #continue<Value>(step: Promise<Value>): Promise<Value> {
+    try {
+      return await step
+    } catch (error) {
+      if (this.#hasRun && isOurs(error)) error.safeToRetry = false
+      throw error
+    }
+  }
+}

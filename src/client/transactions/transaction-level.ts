@@ -1,0 +1,228 @@
+import { backoffMs } from '../../backoff.js'
+import { DatabaseError, PgloomError } from '../../errors.js'
+import { isError } from '../../failures.js'
+import { count } from '../../option-checks.js'
+import { sleep } from '../../timers.js'
+import { command } from '../session/exchange.js'
+import type { Session } from '../session/session.js'
+import type { LocalSettings } from '../statements/local-settings.js'
+import { Interruption } from './interruption.js'
+import { type Dispatcher, type Job, Task } from './job.js'
+import { type Purpose, type Scope, ScopeRequest } from './scope.js'
+import { type BeginOptions, Transaction } from './transaction.js'
+
+export interface TransactionOptions extends BeginOptions {
+  /** How many more times to run the callback after a serialization failure or a deadlock. */
+  retries?: number
+}
+
+const finished = () =>
+  new PgloomError(
+    'TRANSACTION_FINISHED',
+    'this transaction has finished; await every call on it before it ends',
+  )
+
+/** What a caller holds of a transaction: the whole of it, or a savepoint. It is the dispatcher for the calls in it. */
+export class TransactionLevel implements Dispatcher {
+  readonly context: Dispatcher['context']
+  readonly traceParent: unknown
+  readonly settings: LocalSettings | undefined
+  readonly scope: Scope
+  /** `none`: it is in another's transaction, with no savepoint, so the outcome is that one's. */
+  #kind: 'whole' | 'savepoint' | 'none'
+  #isTraced: boolean
+  /** Calls whose rewriters have yet to answer. */
+  #expected: Set<Promise<unknown>> | undefined
+
+  /** The transaction that a caller asks for. Inside another it is a savepoint. */
+  static async begin(
+    dispatcher: Dispatcher,
+    purpose: Purpose,
+    options: BeginOptions,
+  ): Promise<TransactionLevel> {
+    const { tracer, settings, timeoutMs } = dispatcher.context
+    const transaction = new Transaction(options)
+    const trace = tracer?.transactionStart?.({
+      savepoint: dispatcher instanceof TransactionLevel,
+      isolation: options.isolation,
+      server: settings.server,
+      parent: dispatcher.traceParent,
+      settings: dispatcher.settings?.values,
+    })
+    const limit = Interruption.of(undefined, timeoutMs)
+    let scope: Scope
+    try {
+      scope = await new ScopeRequest(purpose, trace).submitTo(dispatcher, limit)
+    } catch (error) {
+      tracer?.transactionEnd?.(trace, { error, committed: false, server: undefined })
+      throw error
+    } finally {
+      limit?.dispose()
+    }
+    const level = new TransactionLevel(scope, transaction, dispatcher.settings, tracer && { trace })
+    try {
+      if (!scope.open) throw finished()
+      if (level.#kind === 'none') await level.#savepoint(options)
+      return level
+    } catch (error) {
+      await level.rollback(error)
+      level.#endTrace(error, false)
+      throw error
+    }
+  }
+
+  /** `transaction` is used unless the scope is in one already. */
+  constructor(
+    scope: Scope,
+    transaction: Transaction,
+    settings: LocalSettings | undefined,
+    traced?: { trace: unknown },
+  ) {
+    this.context = scope.queue.session.context
+    this.traceParent = traced?.trace
+    this.settings = settings
+    this.scope = scope
+    this.#kind = scope.transaction ? 'none' : 'whole'
+    this.#isTraced = traced !== undefined
+    if (!scope.transaction) scope.begin(transaction)
+    if (traced) scope.onRevoke((error) => this.#endTrace(error, false))
+  }
+
+  /** Whether it sends BEGIN and COMMIT itself. */
+  get outermost(): boolean {
+    return this.#kind === 'whole' && this.scope.transaction!.state !== 'joined'
+  }
+
+  dispatch(job: Job): void {
+    this.scope.dispatch(job)
+  }
+
+  expect(submitted: Promise<unknown>): void {
+    const expected = this.#expected ?? new Set()
+    const forget = () => expected.delete(done)
+    const done: Promise<unknown> = submitted.then(forget, forget)
+    this.#expected = expected.add(done)
+  }
+
+  async commit(interruption?: Interruption): Promise<void> {
+    const { scope } = this
+    while (this.#expected?.size) await Promise.all(this.#expected)
+    if (!scope.open) throw finished()
+    const task: Task<void> = new Task({ command: 'COMMIT' }, ({ session }) => this.#commit(session, task))
+    try {
+      await task.submitTo({ dispatch: (job) => scope.finish(finished, job) }, interruption)
+    } catch (error) {
+      await this.#undo(error)
+      throw error
+    }
+    this.#endTrace(undefined, true)
+  }
+
+  /** Never rejects, so that the caller keeps the error that led here. */
+  async rollback(cause: unknown): Promise<void> {
+    if (this.scope.open) await this.#undo(cause)
+  }
+
+  async #commit(session: Session, task: Job): Promise<void> {
+    const transaction = this.scope.transaction!
+    if (this.#kind === 'savepoint') await transaction.release(session, this.scope.depth)
+    else if (this.#kind === 'whole' && !task.interruption) await transaction.commit(session)
+    else if (this.#kind === 'whole') await commitWithinLimit(transaction, session, task.interruption!)
+  }
+
+  async #undo(cause: unknown): Promise<void> {
+    const { scope } = this
+    const task = new Task({ command: 'ROLLBACK' }, async ({ session }) => {
+      if (this.#kind === 'whole') await scope.transaction!.rollback(session)
+      else if (this.#kind === 'savepoint') await scope.transaction!.rollbackTo(session, scope.depth)
+    })
+    scope.finish(finished, task, 'fail')
+    await task.promise.catch(() => {})
+    this.#endTrace(cause, false)
+  }
+
+  async #savepoint(options: BeginOptions): Promise<void> {
+    const sql = this.scope.transaction!.savepointSql(this.scope.depth, options)
+    // The settings go before it, so that no rollback to it can undo them.
+    const taskOptions = { command: 'SAVEPOINT', settings: this.settings }
+    await new Task(taskOptions, ({ session }) => command(session, sql)).submitTo(this)
+    this.#kind = 'savepoint'
+  }
+
+  #endTrace(error: unknown, committed: boolean): void {
+    if (!this.#isTraced) return
+    this.#isTraced = false
+    const { server, wire } = this.scope.queue.session
+    this.context.tracer?.transactionEnd?.(this.traceParent, {
+      error,
+      committed,
+      server,
+      processId: wire.processId,
+    })
+  }
+}
+
+/**
+ * A cancel may come too late for the commit, or end its wait for a synchronous standby, which the server answers
+ * with a warning and success. Only a plain answer says what happened.
+ */
+async function commitWithinLimit(
+  transaction: Transaction,
+  session: Session,
+  limit: Interruption,
+): Promise<void> {
+  let warned = false
+  const stopObserving = session.observe({
+    notice({ severity }) {
+      warned ||= limit.fired && severity === 'WARNING'
+    },
+  })
+  const unknownOutcome = () => {
+    const error = limit.error()
+    if (!(error instanceof PgloomError)) return error
+    error.message += ', so the outcome of the transaction is unknown'
+    return Object.assign(error, { safeToRetry: false })
+  }
+  try {
+    await transaction.commit(session)
+  } catch (error) {
+    const isUnanswered =
+      session.state === 'closed' || (error instanceof DatabaseError && error.code === '57014')
+    throw limit.fired && isUnanswered ? unknownOutcome() : error
+  } finally {
+    stopObserving()
+  }
+  if (warned) throw unknownOutcome()
+}
+
+const FIRST_RETRY_MS = 10
+
+export async function runTransaction<Result>(
+  dispatcher: Dispatcher,
+  body: (level: TransactionLevel) => Result | PromiseLike<Result>,
+  options: TransactionOptions,
+): Promise<Result> {
+  const retries = count('retries', options.retries ?? 0, 0)
+  for (let failures = 1; ; failures++) {
+    const level = await TransactionLevel.begin(dispatcher, 'callback transaction', options)
+    try {
+      const result = await level.scope.run(() => body(level))
+      await level.commit()
+      return result
+    } catch (error) {
+      await level.rollback(error)
+      // A savepoint keeps the snapshot and the locks that caused the conflict; only the whole can succeed.
+      const { mayRunAgain, failure } = level.scope.transaction!
+      if (failures > retries || !level.outermost || !mayRunAgain) throw error
+      // A library may throw an error of its own that does not lead back to the server's.
+      if (!isConflict(error) && !isConflict(failure)) throw error
+    }
+    await sleep(backoffMs(failures, FIRST_RETRY_MS))
+  }
+}
+
+/** A serialization failure or a deadlock, also as the cause of a library's own error. */
+function isConflict(error: unknown, depth = 0): boolean {
+  if (error instanceof DatabaseError) return error.code === '40001' || error.code === '40P01'
+  return isError(error) && depth < 8 && isConflict(error.cause, depth + 1)
+}

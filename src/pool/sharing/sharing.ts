@@ -1,0 +1,128 @@
+// Shared or alone: the one place that decides. What shares must have a way out, which is way-out.ts.
+import { QueryJob } from '../../client/calls/query-job.js'
+import { ALONE, type Dispatcher, type Job, type Terms } from '../../client/transactions/job.js'
+import { runningTime } from '../../deadline.js'
+import type { Connections } from '../connections.js'
+import type { PoolConfig } from '../pool-options.js'
+import type { PooledConnection } from '../pooled-connection.js'
+import { KnownFunctions } from './known-functions.js'
+import { GUARDED_WRITES, READS, UNGUARDED } from './terms.js'
+import { TrackRecord } from './track-record.js'
+import { WayOut } from './way-out.js'
+
+/** A statement is quick if it takes no more than this beyond two round trips. */
+const QUICK_MS = 10
+/** The most statements in flight on one connection. The rest wait in the pool, free to go anywhere. */
+const MOST_IN_FLIGHT = 128
+/** Each guarded write may take its whole limit before it is turned back, so their number bounds the wait. */
+const MOST_GUARDED = 8
+/** How many statements fill a connection, while others wait for one to themselves. */
+const PACKED = 32
+/** For how long after the pool ran out of connections it counts as crowded. */
+const CROWDED_MS = 100
+/** A caller who has waited this long for a connection is passed by nobody. */
+const LONGEST_PASSED_MS = 100
+/** How many of a pool's connections it takes to spare one for statements that pass. */
+const CONNECTIONS_PER_PASSING = 4
+
+const NOBODY: readonly Terms[] = []
+
+export class Sharing {
+  readonly wayOut: WayOut
+  readonly #pipeline: PoolConfig['pipeline']
+  /** With one connection there is nowhere else to go, and callers count on their order. */
+  readonly #guardsWrites: boolean
+  readonly #passing: readonly Terms[]
+  readonly #connections: Connections
+  readonly #functions: KnownFunctions
+  #crowdedAt = -Infinity
+
+  constructor(
+    config: PoolConfig,
+    connections: Connections,
+    pool: Dispatcher,
+    requeue: (jobs: readonly Job[]) => void,
+  ) {
+    const { pipeline, max } = config
+    this.#pipeline = pipeline
+    this.#guardsWrites = pipeline === 'auto' && max > 1
+    const kinds = pipeline === 'all' ? [UNGUARDED, READS] : [READS, GUARDED_WRITES]
+    this.#passing = kinds.slice(0, Math.floor(max / CONNECTIONS_PER_PASSING))
+    this.#connections = connections
+    this.#functions = new KnownFunctions(pool)
+    this.wayOut = new WayOut(connections, max > 1, requeue)
+  }
+
+  /** The terms on which the job may share a connection now, or `ALONE`. */
+  termsFor(job: Job, time: number): Terms {
+    const pipeline = this.#pipeline
+    if (pipeline === 'off' || !(job instanceof QueryJob)) return ALONE
+    const { text, interruption, settings } = job
+    const { effect, functions } = text!.traits
+    if (effect === 'unknown' || !TrackRecord.of(text!).isClean(time) || this.wayOut.hasTaken(job))
+      return ALONE
+
+    let terms: Terms
+    if (pipeline === 'all' && !interruption) terms = UNGUARDED
+    else if (effect === 'read') terms = READS
+    // The guard would replace the caller's own limits.
+    else if (this.#guardsWrites && !settings?.has('lock_timeout') && !settings?.has('statement_timeout'))
+      terms = GUARDED_WRITES
+    else return ALONE
+    if (functions.length === 0) return terms
+    return this.#functions.areStable(functions, time, !this.#connections.hasSpare) ? terms : ALONE
+  }
+
+  /** The terms on which the job starts on the connection that it has been given. */
+  termsOn(connection: PooledConnection, job: Job, terms: Terms, time: number): Terms {
+    if (connection.state === 'shared') {
+      this.wayOut.watch()
+      return terms
+    }
+    if (!this.#connections.hasSpare) this.#crowdedAt = time
+    if (!terms.overlaps) return this.wayOut.termsAlone(job)
+    // A guard costs the server something, and a plain cancel is the surest, so these share only when that pays.
+    const needsCrowd = terms === GUARDED_WRITES || job.interruption !== undefined
+    if (needsCrowd && time - this.#crowdedAt > CROWDED_MS) return ALONE
+    return this.#suits(connection, job as QueryJob, time) ? terms : ALONE
+  }
+
+  /** The shared connection to queue the job on: the least busy, or with `packs` the busiest that is not full. */
+  pick(job: Job, terms: Terms, time: number, packs: boolean): PooledConnection | undefined {
+    const most = terms === GUARDED_WRITES ? MOST_GUARDED : packs ? PACKED : MOST_IN_FLIGHT
+    let best: PooledConnection | undefined
+    for (const connection of this.#connections.all) {
+      if (connection.terms !== terms) continue
+      const { running, abandoned } = connection.queue
+      if (running >= most || abandoned > 0 || running === 0) continue
+      if (best && (packs ? running <= best.queue.running : running >= best.queue.running)) continue
+      const isFlowing = isQuick(connection, time - connection.since) && !connection.isSpent(time)
+      if (isFlowing && this.#suits(connection, job as QueryJob, time)) best = connection
+    }
+    if (!best && !packs && !this.#connections.hasSpare) this.#crowdedAt = time
+    return best
+  }
+
+  isInUse(terms: Terms): boolean {
+    return this.#connections.all.some((connection) => connection.terms === terms)
+  }
+
+  /** The terms of those who may pass a caller who has waited, in running time, `since` then. */
+  mayPass(since: number): readonly Terms[] {
+    return this.#passing.length > 0 && runningTime() - since < LONGEST_PASSED_MS ? this.#passing : NOBODY
+  }
+
+  finished(connection: PooledConnection, job: Job): void {
+    if (job instanceof QueryJob && job.text!.traits.effect !== 'unknown')
+      TrackRecord.of(job.text!).noteRun(isQuick(connection, connection.session.lastReplyMs))
+  }
+
+  /** Some poolers hang when a flight goes out before the last is answered. */
+  #suits({ queue }: PooledConnection, job: QueryJob, time: number): boolean {
+    return (this.#pipeline !== 'auto' || queue.statements.probe.pooler === false) && job.isReady(queue, time)
+  }
+}
+
+function isQuick({ session }: PooledConnection, elapsedMs: number): boolean {
+  return elapsedMs <= QUICK_MS + 2 * session.roundTripMs
+}

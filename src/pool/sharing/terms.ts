@@ -1,0 +1,25 @@
+// The terms on which statements share a connection. All on one connection have the same, so each has its way out.
+import type { Terms } from '../../client/transactions/job.js'
+
+/** Reads. One that is held up is sent again elsewhere, and one whose caller gives up is left behind. */
+export const READS: Terms = { overlaps: true, guard: '' }
+
+/**
+ * Writes and locking reads. Once sent they cannot be sent again, so the server bounds each: one that meets a lock
+ * or runs long is undone, and runs again alone. A cancel request could not do that, since it would also end a
+ * commit's wait for a synchronous standby. The limits end with the statement's transaction.
+ */
+export const GUARDED_WRITES: Terms = {
+  overlaps: true,
+  guard:
+    "pg_catalog.set_config('lock_timeout', '10', true), pg_catalog.set_config('statement_timeout', '20', true)",
+}
+
+/** Under `pipeline: 'all'`: reads and writes together, where the writes have no way out. */
+export const UNGUARDED: Terms = { overlaps: true, guard: '' }
+
+/** A read that is sent a second time. Should a view or a function make it write, only the first may. */
+export const SECOND_COPY: Terms = {
+  overlaps: false,
+  guard: "pg_catalog.set_config('transaction_read_only', 'on', true)",
+}

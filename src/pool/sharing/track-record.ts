@@ -1,0 +1,47 @@
+import type { StatementText } from '../../client/statements/statement-text.js'
+
+/** How many quick runs make up for a slow one. */
+const RUNS_TO_REDEEM = 32
+const FIRST_PAUSE_MS = 100
+const LONGEST_PAUSE_MS = 60_000
+/** A text that is turned back again this soon after a pause gets a longer one. */
+const PROBATION_MS = 1000
+
+/** How a text has behaved, on whichever connection. */
+export class TrackRecord {
+  #quickRunsOwed = 1
+  #hasRun = false
+  #pausedUntil = -Infinity
+  #pauseMs = 0
+
+  static readonly #records = new WeakMap<StatementText, TrackRecord>()
+
+  static of(text: StatementText): TrackRecord {
+    let record = TrackRecord.#records.get(text)
+    if (!record) {
+      record = new TrackRecord()
+      TrackRecord.#records.set(text, record)
+    }
+    return record
+  }
+
+  /** Whether it has run, and lately always quickly. */
+  isClean(time: number): boolean {
+    return this.#quickRunsOwed === 0 && time >= this.#pausedUntil
+  }
+
+  noteRun(wasQuick: boolean): void {
+    // A first run also fills the server's caches, so it can prove a text quick but not slow.
+    if (!wasQuick && this.#hasRun) this.#quickRunsOwed = RUNS_TO_REDEEM
+    else if (wasQuick && this.#quickRunsOwed > 0) this.#quickRunsOwed--
+    this.#hasRun = true
+  }
+
+  /** The server has turned it back. Each such time is a line in the server's log, so it stops sharing for a while. */
+  noteTurnedBack(time: number): void {
+    if (time < this.#pausedUntil) return
+    const isRepeat = time - this.#pausedUntil < Math.max(PROBATION_MS, this.#pauseMs)
+    this.#pauseMs = isRepeat ? Math.min(LONGEST_PAUSE_MS, this.#pauseMs * 4) : FIRST_PAUSE_MS
+    this.#pausedUntil = time + this.#pauseMs
+  }
+}
