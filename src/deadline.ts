@@ -1,4 +1,5 @@
 // Time for which the process stood still (a blocked event loop, a serverless freeze) is not held against the server.
+import { isWorkerd } from './runtime.js'
 import {
   clearInterval,
   clearTimeout,
@@ -37,7 +38,8 @@ export function runningTime(): number {
 /** Watches the event loop for the next two beats at least, for `busyMsSince`. */
 export function watchEventLoop(): void {
   isWatched = true
-  if (heartbeat) return
+  // On workerd a timer dies with the request that set it, and the clock moves only with I/O.
+  if (heartbeat || isWorkerd) return
   lastBeatAt = now()
   heartbeat = setInterval(beat, BEAT_MS).unref()
 }

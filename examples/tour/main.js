@@ -18,15 +18,12 @@ for (const signal of ['SIGINT', 'SIGTERM']) {
 async function runIn(url) {
   const schema = `pgloom_tour_${randomBytes(4).toString('hex')}`
   const owner = await connect(url)
-  const pool = createPool(url, {
-    tracer: otelTracer(),
-    afterConnect: (connection) => connection.query(`set search_path to ${schema}`),
-  })
+  const pool = createPool(url, { tracer: otelTracer() })
   // Closing the pool ends the tour, so that the schema is still dropped.
   interrupt = () => pool.end({ timeoutMs: 1000 })
   try {
     await owner.query(`create schema ${schema}`)
-    await tour(pool)
+    await tour(pool.withSettings({ search_path: schema }))
     printSpans()
   } finally {
     await pool.end()
