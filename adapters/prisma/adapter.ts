@@ -10,6 +10,7 @@ import { checkClient, endClient } from '../shared/client.js'
 import { SteppedTransaction } from '../shared/stepped-transaction.js'
 import { PrismaQueryable, type UserDefinedTypeParser } from './queryable.js'
 import { PrismaTransaction, rethrow } from './transaction.js'
+import { takeRequestedHandle } from './transaction-on.js'
 
 export interface PrismaPgloomOptions {
   /** The schema of the tables in Prisma's generated queries. By default `public`. */
@@ -67,7 +68,9 @@ class Adapter extends PrismaQueryable implements SqlDriverAdapter {
 
   async startTransaction(level?: IsolationLevel): Promise<Transaction> {
     const isolation = level?.toLowerCase() as BeginOptions['isolation']
-    const transaction = await SteppedTransaction.begin(this.handle, { isolation }).catch(rethrow)
+    const transaction = await SteppedTransaction.begin(takeRequestedHandle() ?? this.handle, {
+      isolation,
+    }).catch(rethrow)
     return new PrismaTransaction(transaction, this.parseUserType)
   }
 

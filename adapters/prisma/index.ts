@@ -1,1 +1,2 @@
 export { PrismaPgloom, type PrismaPgloomOptions } from './adapter.js'
+export { transactionOn } from './transaction-on.js'

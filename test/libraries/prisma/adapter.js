@@ -1,7 +1,7 @@
 // What @prisma/adapter-pg has no counterpart for, or gets wrong.
 import assert from 'node:assert/strict'
 import { after, beforeEach, test } from 'node:test'
-import { createPool, onPgloom, PrismaPgloom, SCHEMA, startServer } from './database.js'
+import { createPool, onPg, onPgloom, PrismaPgloom, SCHEMA, startServer, transactionOn } from './database.js'
 
 const server = await startServer()
 const pool = createPool(server.url)
@@ -147,4 +147,47 @@ test('a wrong argument is refused with what to do', () => {
   })
   assert.throws(() => new PrismaPgloom(pool, { shema: 'x' }), /no option shema/)
   assert.throws(() => new PrismaPgloom(pool, { schema: 1 }), /must be a string/)
+})
+
+test("transactionOn runs each of many callers on its own handle, and strangers on the client's", async () => {
+  const whose = async (prisma) =>
+    (await prisma.$queryRaw`select current_setting('app.caller', true) as n`)[0].n || 'nobody'
+  // A new client, so that the callers also share its first connect.
+  const prisma = onPgloom(pool)
+  const caller = (n) =>
+    pool.transaction(async (tx) => {
+      await tx.query("select set_config('app.caller', $1, true)", [n])
+      await tx.query('insert into "Author" (id, name) values ($1, $2)', [100 + Number(n), n])
+      return transactionOn(tx, prisma, async (own) => {
+        const [found, stranger] = await Promise.all([
+          own.author.findUnique({ where: { id: 100 + Number(n) } }),
+          prisma.$transaction(whose),
+        ])
+        return [await whose(own), found.name, stranger]
+      })
+    })
+  const callers = ['1', '2', '3', '4']
+  const [seen, stranger] = await Promise.all([Promise.all(callers.map(caller)), prisma.$transaction(whose)])
+  assert.deepEqual(
+    seen,
+    callers.map((n) => [n, n, 'nobody']),
+  )
+  assert.equal(stranger, 'nobody')
+})
+
+test('transactionOn is undone with the transaction that it is on, and refuses a client that would ignore that', async () => {
+  const tx = await pool.begin()
+  const foreign = onPg({ connectionString: server.url })
+  await transactionOn(tx, db, (own) => add(own, 'Cy'))
+  await assert.rejects(
+    transactionOn(tx, foreign, (own) => add(own, 'Di')),
+    { code: 'INVALID_ARGUMENT' },
+  )
+  await assert.rejects(
+    db.$transaction((outer) => transactionOn(tx, outer, (own) => add(own, 'Ed'))),
+    { code: 'INVALID_ARGUMENT' },
+  )
+  await tx.rollback()
+  await foreign.$disconnect()
+  assert.deepEqual(await added(), [])
 })

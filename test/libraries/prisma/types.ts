@@ -1,8 +1,17 @@
 import { PrismaClient } from '@prisma/client'
-import { PrismaPgloom } from '../../../dist/adapters/prisma/index.js'
+import { PrismaPgloom, transactionOn } from '../../../dist/adapters/prisma/index.js'
 import { createPool } from '../../../dist/src/index.js'
 
 export const prisma = new PrismaClient({ adapter: new PrismaPgloom(createPool(), { schema: 'app' }) })
 
 // @ts-expect-error: a URL is no pool
 new PrismaPgloom('postgres://')
+
+export const name: string = await transactionOn(
+  createPool(),
+  prisma,
+  async (tx) => (await tx.author.findFirstOrThrow()).name,
+  { timeout: 100 },
+)
+// @ts-expect-error: there is no such model
+await transactionOn(createPool(), prisma, (tx) => tx.nobody.count())
