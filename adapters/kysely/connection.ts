@@ -43,6 +43,7 @@ export class PgloomConnection implements DatabaseConnection, MigrationHost {
   #finishing = false
   /** Set while the next statement, or the running one, may be cancelled. */
   #cancel: AbortController | undefined
+  #killing: Promise<void> | undefined
   #cancellable: Promise<unknown> | undefined
 
   constructor(sessions: Sessions, session?: Session) {
@@ -86,7 +87,12 @@ export class PgloomConnection implements DatabaseConnection, MigrationHost {
    * A statement may trap a cancel, so another connection terminates its backend. The pool may have
    * none free, so the statement is cancelled as well, and its session then ends itself.
    */
-  async killSession(): Promise<void> {
+  killSession(): Promise<void> {
+    this.#killing = this.#kill()
+    return this.#killing
+  }
+
+  async #kill(): Promise<void> {
     const session = this.#session
     if (typeof session !== 'object') return
     const stop = new AbortController()
@@ -157,8 +163,11 @@ export class PgloomConnection implements DatabaseConnection, MigrationHost {
   release(): boolean {
     const session = this.#session
     this.#session = 'released'
-    if (typeof session === 'object') this.#sessions.release(session)
-    return session !== 'released'
+    if (typeof session !== 'object') return session === undefined
+    // Kysely 0.29.0 gives a session back without waiting for it to be killed.
+    if (this.#killing) void this.#killing.then(() => this.#sessions.release(session))
+    else this.#sessions.release(session)
+    return true
   }
 
   async #lineMoved(): Promise<void> {

@@ -173,7 +173,7 @@ export async function buildersSuite({ drizzle, config, packageName, baseClasses 
     })
 
     test('every class in pg-core that can be awaited or executed is a query', async () => {
-      const root = dirname(createRequire(import.meta.url).resolve(packageName))
+      const root = process.env.LOWEST_PEER ?? dirname(createRequire(import.meta.url).resolve(packageName))
       const files = readdirSync(join(root, 'pg-core'), { recursive: true, encoding: 'utf8' }).filter(
         (file) => file.endsWith('.js') && !/^(columns|effect)/.test(file),
       )

@@ -148,9 +148,9 @@ test('every schema builder runs, with its plugins', async () => {
 })
 
 test('every class of this Kysely that compiles and executes a query is a QueryRewriter', async () => {
-  const folder = fileURLToPath(
-    new URL(`../../../node_modules/${packageName}/dist/${is029 ? '' : 'esm/'}`, import.meta.url),
-  )
+  const installed =
+    process.env.LOWEST_PEER ?? fileURLToPath(new URL(`../../../node_modules/${packageName}`, import.meta.url))
+  const folder = `${installed}/dist/${is029 ? '' : 'esm/'}`
   const unexported = {
     SelectQueryBuilderImpl: kysely.expressionBuilder().selectFrom('t'),
     RawBuilderImpl: sql``,
@@ -207,7 +207,8 @@ describe('plugins', () => {
     const plugin = notingPlugin()
     const builder = authors(db).withPlugin(plugin)
     const rows = await collect(pool.stream(builder, { chunkSize: 1 }))
-    expect(rows).toMatchObject(EVERYONE)
+    expect(rows).toHaveLength(3)
+    expect(plugin.calls.filter((call) => call.startsWith('result')).length).toBeGreaterThanOrEqual(3)
     expect(rows).toEqual(await collect(builder.stream(1)))
   })
 

@@ -5,7 +5,7 @@ import { PgloomDialect } from 'pgloom/kysely'
 import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest'
 import { testDatabase } from '../../support/database.js'
 import { startProxy } from '../../support/proxy.js'
-import { collect, is029, Migrator, open, RESET } from './library.js'
+import { collect, hasAbortedError, is029, Migrator, open, RESET } from './library.js'
 
 const { url, admin } = await testDatabase()
 beforeEach(async () => void (await admin(RESET)))
@@ -288,7 +288,9 @@ describe.runIf(is029)('signals', () => {
       await add(trx, 'Ed').execute()
       await abortWhileBlocked(trx, 'cancel query')
     })
-    await expect(attempt).rejects.toMatchObject({ name: 'AbortedTransactionError' })
+    await expect(attempt).rejects.toMatchObject(
+      hasAbortedError ? { name: 'AbortedTransactionError' } : { code: 'TRANSACTION_ROLLED_BACK' },
+    )
     expect(await added()).toEqual([])
   })
 

@@ -4,6 +4,8 @@ import { PgloomDialect } from 'pgloom/kysely'
 import { onTestFinished } from 'vitest'
 
 export const is029 = process.env.KYSELY !== '0.28'
+/** Early releases take a commit that rolled back for a success. */
+export const hasAbortedError = 'AbortedTransactionError' in kysely
 export const packageName = is029 ? 'kysely' : 'kysely-0.28'
 
 const migration = 'kysely/migration'

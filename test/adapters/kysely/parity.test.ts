@@ -14,7 +14,7 @@ import { createPool } from 'pgloom'
 import { PgloomDialect } from 'pgloom/kysely'
 import { afterAll, expect, test } from 'vitest'
 import { testDatabase } from '../../support/database.js'
-import { collect, is029, Migrator, NO_MIGRATIONS, RESET, TABLES } from './library.js'
+import { collect, hasAbortedError, is029, Migrator, NO_MIGRATIONS, RESET, TABLES } from './library.js'
 
 const databases = [await testDatabase(), await testDatabase()]
 const { majorVersion } = databases[0]
@@ -512,6 +512,8 @@ if (is029) {
         .execute({ signal: AbortSignal.abort(new RangeError('stop')) }),
     )
 }
+
+if (!hasAbortedError) delete writes['reports a commit that rolled back']
 
 async function compare(run) {
   const [expected, actual] = await Promise.all(
