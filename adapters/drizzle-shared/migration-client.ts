@@ -1,5 +1,5 @@
 import type { Queryable } from 'pgloom'
-import { isLender } from '../shared/client.js'
+import { isPoolView } from '../shared/client.js'
 import { PlainTransaction } from '../shared/plain-transaction.js'
 import type { SessionClient } from './client-argument.js'
 
@@ -9,7 +9,7 @@ export function withMigrationClient<Result>(
   migrate: (client: SessionClient) => Promise<Result>,
 ): Promise<Result> {
   const handle = client as Queryable
-  return isLender(handle)
+  return isPoolView(handle)
     ? handle.withConnection((connection) => migrate(withPlainTransactions(connection)))
     : migrate(withPlainTransactions(handle))
 }

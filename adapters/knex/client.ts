@@ -1,7 +1,7 @@
 import type { Transform } from 'node:stream'
 import type { Knex } from 'knex'
 import { PgloomError, type PoolConnection, type Queryable } from 'pgloom'
-import { checkClient, endClient, isLender, refuseOpenTransaction } from '../shared/client.js'
+import { checkClient, endClient, isPoolView, refuseOpenTransaction } from '../shared/client.js'
 import { KnexConnection, type StreamOptions } from './connection.js'
 import {
   type Builder,
@@ -34,14 +34,14 @@ export function checkConfig(config: PgloomKnexConfig): void {
 
 function withSearchPath({ pool, searchPath }: PgloomKnexConfig): Queryable | undefined {
   if (!pool || !searchPath) return pool
-  if (!('withSettings' in pool)) {
+  if (!isPoolView(pool)) {
     throw invalid('searchPath needs a pool; on a connection or a transaction, run SET search_path first')
   }
   const search_path = [searchPath]
     .flat()
     .map((schema) => `"${schema.replaceAll('"', '""')}"`)
     .join(', ')
-  return (pool as { withSettings(settings: object): Queryable }).withSettings({ search_path })
+  return pool.withSettings({ search_path })
 }
 
 /** Knex makes copies of a client without calling its constructor, so this has no fields: all is in `config`. */
@@ -58,7 +58,7 @@ export class Client extends PostgresClient {
     if (this.transacting || !client) return runner
     const shared = new KnexConnection(client)
     runner.connection = shared
-    if (!isLender(client)) return runner
+    if (!isPoolView(client)) return runner
     const { queryArray } = runner
     runner.queryArray = (queries) => {
       if (queries.length < 2 || runner.connection !== shared) return queryArray.call(runner, queries)
@@ -75,7 +75,7 @@ export class Client extends PostgresClient {
 
   override async acquireConnection(): Promise<KnexConnection> {
     const client = this.config.pool as Queryable | undefined
-    if (client) return new KnexConnection(isLender(client) ? await client.acquire() : client)
+    if (client) return new KnexConnection(isPoolView(client) ? await client.acquire() : client)
     throw noClient()
   }
 

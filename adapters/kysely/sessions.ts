@@ -1,6 +1,6 @@
 import type { DatabaseConnection } from 'kysely'
-import { PgloomError, type PoolConnection, type Queryable } from 'pgloom'
-import { endClient, isLender, type Lender } from '../shared/client.js'
+import { PgloomError, type PoolConnection, type PoolView, type Queryable } from 'pgloom'
+import { endClient, isPoolView } from '../shared/client.js'
 import { type Abortable, checkPool, type PgloomDialectConfig } from './config.js'
 import { Turns } from './turns.js'
 
@@ -16,7 +16,7 @@ export class Sessions {
   /** The connections that `onCreateConnection` has set up. Their `locals` identify them across acquires. */
   readonly #created = new WeakSet<object>()
   #client: Queryable | undefined
-  #pool: Lender | undefined
+  #pool: PoolView | undefined
   #making: Promise<void> | undefined
 
   /** `wrap` makes what the hooks are given. */
@@ -28,12 +28,12 @@ export class Sessions {
   }
 
   /** Undefined when the dialect has a connection, a transaction or nothing. */
-  get pool(): Lender | undefined {
+  get pool(): PoolView | undefined {
     return this.#pool
   }
 
   /** The pool, where statements may go to it as they are. Undefined when only `reserve` will do. */
-  get directPool(): Lender | undefined {
+  get directPool(): PoolView | undefined {
     return this.#hasHooks ? undefined : this.#pool
   }
 
@@ -64,7 +64,7 @@ export class Sessions {
 
   #use(client: Queryable): void {
     this.#client = client
-    this.#pool = isLender(client) ? client : undefined
+    this.#pool = isPoolView(client) ? client : undefined
   }
 
   async #makeClient(options: Abortable | undefined): Promise<Queryable> {

@@ -1,9 +1,7 @@
-import { type Connection, PgloomError, type Pool, type Queryable } from 'pgloom'
+import { type Connection, PgloomError, type Pool, type PoolView, type Queryable } from 'pgloom'
 
-/** A pool, or a handle from its `withSettings`. */
-export type Lender = Queryable & Pick<Pool, 'acquire' | 'withConnection' | 'lease'>
-
-export const isLender = (client: Queryable): client is Lender => 'lease' in client
+/** True of a pool, and of a handle from its `withSettings`. */
+export const isPoolView = (client: Queryable): client is PoolView => 'lease' in client
 
 export const isConnection = (client: Queryable): client is Connection => 'transactionStatus' in client
 

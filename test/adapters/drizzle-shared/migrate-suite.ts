@@ -99,6 +99,15 @@ export async function migrateSuite({ drizzle, migrate, migrationsFolder }) {
       expect(await admin("select to_regclass('member')")).toEqual([{ to_regclass: null }])
     })
 
+    test("keeps a withSettings handle's settings, after a COMMIT of its own too", async () => {
+      const note = "select current_setting('app.tenant') as tenant"
+      const migrationsFolder = folderEndingIn(
+        `create table t as ${note};${next}COMMIT;${next}insert into t ${note}`,
+      )
+      await migrate(drizzle(pool.withSettings({ 'app.tenant': 'a' })), { migrationsFolder })
+      expect(await admin('table t')).toEqual([{ tenant: 'a' }, { tenant: 'a' }])
+    })
+
     test('a raw BEGIN outside a migration is refused, and a raw COMMIT ends its transaction', async () => {
       await expect(db.execute('begin')).rejects.toMatchObject({ cause: { code: 'TRANSACTION_ON_POOL' } })
       const attempt = db.transaction((tx) => tx.execute('commit').then(() => tx.execute('select 1')))

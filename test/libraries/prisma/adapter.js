@@ -191,3 +191,28 @@ test('transactionOn is undone with the transaction that it is on, and refuses a 
   await foreign.$disconnect()
   assert.deepEqual(await added(), [])
 })
+
+test("a withSettings handle applies to queries and transactions, as the client's own or for one transaction", async () => {
+  const tenant = async (prisma) =>
+    (await prisma.$queryRaw`select current_setting('app.tenant', true) as t`)[0].t
+  const as = (id) => pool.withSettings({ 'app.tenant': id })
+  const own = onPgloom(as('a'), { disposeExternalPool: true })
+  const seen = await Promise.all([
+    tenant(own),
+    own.$transaction(tenant),
+    transactionOn(as('b'), db, tenant),
+    transactionOn(as('c'), own, tenant),
+  ])
+  assert.deepEqual(seen, ['a', 'a', 'b', 'c'])
+  await own.$disconnect()
+  assert.ok(!(await tenant(db)))
+})
+
+test("the pool's timeoutMs is P1008", async () => {
+  const hasty = createPool(server.url, { timeoutMs: 1000 })
+  await pool.transaction(async (tx) => {
+    await tx.query('lock table "Author"')
+    await assert.rejects(onPgloom(hasty).author.count(), { code: 'P1008' })
+  })
+  await hasty.end()
+})
