@@ -15,7 +15,13 @@ const pool = createPool(process.env.DATABASE_URL, { tracer: otelTracer() })
 const kysely = new Kysely({ dialect: new PgloomDialect({ pool }) })
 const prisma = new PrismaClient({ adapter: new PrismaPgloom(pool) })
 const logger = new Logger(() => () => {})
-const workerOn = (handle) => ({ pgPool: new pg.Pool({ pool: handle }), logger })
+
+/** graphile-worker's options for a pool or a transaction. It wants listeners for errors on both pool and clients. */
+function workerOn(handle) {
+  const pgPool = new pg.Pool({ pool: handle })
+  pgPool.on('error', console.error).on('connect', (client) => client.on('error', console.error))
+  return { pgPool, logger }
+}
 
 /** The purchase, its job and the change of stock are stored together or not at all. */
 function buy(email, title) {

@@ -138,8 +138,9 @@ const cases = {
       seen.push([sql.replace(/trx\d+/, ''), bindings, !!__knexTxId]),
     )
     own.on('query-error', ({ code }) => seen.push(code))
-    await titles(own)
-    await own.transaction((trx) => failure(trx.transaction((inner) => add(inner, 'Ash'))))
+    await own.transaction((trx) =>
+      titles(trx).then(() => failure(trx.transaction((inner) => add(inner, 'Ash')))),
+    )
     return seen
   },
   'lends a session': async (db) => {

@@ -24,7 +24,7 @@ function project({ name, version, alias }) {
       name: alias,
       include: [`test/adapters/${folders[name]}/*.test.ts`],
       // These make an app of their own from the dev dependencies.
-      exclude: ['**/{app,package}.test.ts'],
+      exclude: ['**/{app,package}.test.ts', '**/*.heavy.test.ts'],
       env: {
         LOWEST_PEER: join(process.env.LOWEST_PEERS, 'node_modules', alias),
         KYSELY: version.slice(0, 4),

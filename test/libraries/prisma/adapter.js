@@ -84,6 +84,7 @@ test('instants are right in any time zone, and so are amounts and escaped bytes'
     })
     assert.deepEqual({ ...row, money: String(row.money) }, data)
     assert.deepEqual(await pool.queryOne('select instants from "Value"'), { instants })
+    assert.equal(String((await prisma.$queryRaw`select money from "Value"`)[0].money), data.money)
     await connection.script('reset all')
   }))
 
