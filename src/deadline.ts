@@ -99,13 +99,14 @@ export class Deadline {
 
   #wait(delayMs: number): void {
     // Timers run before a turn's reads, and an immediate after them.
-    this.#timer = setTimeout(() => setImmediate(() => this.#check()), delayMs)
+    const frozenBefore = frozenMs
+    this.#timer = setTimeout(() => setImmediate(() => this.#check(frozenBefore)), delayMs)
     if (!this.#keepsProcessAlive) this.#timer.unref()
   }
 
-  #check(): void {
+  #check(frozenBefore: number): void {
     if (!this.#pending) return
-    const leftMs = this.#dueAt - runningTime()
+    const leftMs = Math.min(this.#dueAt - runningTime(), frozenMs - frozenBefore)
     if (leftMs >= 1) this.#wait(leftMs)
     else {
       this.cancel()

@@ -1,7 +1,7 @@
 import { discard, prepareAll, prepareFromTable, rewriteQuery, sql } from 'pgloom'
 import { describe, expect, test } from 'vitest'
 import { testDatabase } from '../support/database.js'
-import { failureOf, messageLog, testConnection, testPool } from '../support/handles.js'
+import { failureOf, heat, messageLog, stopClock, testConnection, testPool } from '../support/handles.js'
 
 const { url, admin, name: database } = await testDatabase()
 await admin(`create table book (id int); insert into book values (1); create sequence counter;
@@ -13,6 +13,7 @@ await admin(`create table book (id int); insert into book values (1); create seq
 
 describe('prepareAll', () => {
   test('takes one round trip, runs nothing, and spares the first queries their Parse', async () => {
+    stopClock()
     const { wireTrace, sent } = messageLog()
     const afterConnect = (connection) =>
       prepareAll(connection, ['delete from book where id > $1', sql`select id from book where id = ${0}`])
@@ -41,9 +42,37 @@ describe('prepareAll', () => {
     )
   })
 
-  test('refuses more statements than the cache holds', async () => {
-    const connection = await testConnection(url, { statementCacheSize: 1 })
-    await expect(prepareAll(connection, ['select 1', 'select 2'])).rejects.toThrow(/statementCacheSize/)
+  test('takes more statements than the cache holds, and checks them all', async () => {
+    const connection = await testConnection(url, { statementCacheSize: 2 })
+    const texts = Array.from({ length: 5 }, (_, n) => `select ${n}`)
+    await prepareAll(connection, texts)
+    expect((await connection.script('select from pg_prepared_statements'))[0].rowCount).toBe(2)
+    await expect(prepareAll(connection, [...texts, 'select nope'])).rejects.toThrow('statement 6')
+  })
+
+  test("a first use that comes late is parsed again in its own flight, and sees another client's change", async () => {
+    const clock = stopClock()
+    await admin('create table zip (code int)')
+    const { wireTrace, sent } = messageLog()
+    const connection = await testConnection(url, { wireTrace })
+    const insert = 'insert into zip values ($1) returning code'
+    await prepareAll(connection, [insert])
+    await admin('alter table zip alter code type text')
+    clock.ms += 1000
+    sent()
+    expect(await connection.queryOne(insert, ['00501'])).toEqual({ code: '00501' })
+    await connection.queryOne(insert, ['1'])
+    expect(sent()).toEqual([
+      'Parse',
+      'Describe',
+      'Bind',
+      'Execute',
+      'Sync',
+      'Close',
+      'Bind',
+      'Execute',
+      'Sync',
+    ])
   })
 })
 
@@ -89,9 +118,8 @@ describe('discard', () => {
     (select count(*) from pg_listening_channels()) + (select count(*) from pg_cursors where name <> '')
       + (select count(*) from pg_locks where locktype = 'advisory' and pid = pg_backend_pid()) as leftovers`
 
-  test('resets the session but keeps prepared statements', async () => {
-    const { wireTrace, sent } = messageLog()
-    const connection = await testConnection(url, { wireTrace })
+  test('resets the session but keeps what PREPARE has made', async () => {
+    const connection = await testConnection(url)
     const clean = await connection.queryOne(state)
     await connection.script(`prepare mine as select 1 as n; ${dirty}`)
     expect(await connection.queryOne(state)).toEqual({
@@ -101,11 +129,46 @@ describe('discard', () => {
       leftovers: '3',
     })
     await discard(connection)
-    sent()
     expect(await connection.queryOne(state)).toEqual(clean)
-    expect(sent()).not.toContain('Parse')
     expect(await connection.queryOne('execute mine')).toEqual({ n: 1 })
     await expect(connection.query('select lastval()')).rejects.toMatchObject({ code: '55000' })
+  })
+
+  test('keeps the cache of a session that has made nothing of its own', async () => {
+    stopClock()
+    const { wireTrace, sent } = messageLog()
+    const connection = await testConnection(url, { wireTrace })
+    await heat(() => connection.query('select id from book'))
+    await connection.query(`set role ${database}`)
+    await discard(connection)
+    sent()
+    await connection.query('select id from book')
+    expect(sent()).toEqual(['Bind', 'Execute', 'Sync'])
+  })
+
+  test.each([
+    ['a transaction', (pool, set) => pool.transaction((tx) => tx.query(...set))],
+    ['a query', (pool, set) => pool.query(...set)],
+    ['a batch', (pool, set) => pool.batch([set])],
+    [
+      'a stream',
+      async (pool, set) => {
+        for await (const _ of pool.stream(...set));
+      },
+    ],
+  ])('discardOnRelease covers %s that changes the session', async (_, run) => {
+    const pool = testPool(url, { max: 1, discardOnRelease: true })
+    await run(pool, ["select set_config('app.tenant', $1, false)", ['a']])
+    expect(await pool.queryOne("select current_setting('app.tenant') as tenant")).toEqual({ tenant: '' })
+  })
+
+  test('discardOnRelease costs a plain read or write nothing', async () => {
+    const { wireTrace, sent } = messageLog()
+    const pool = testPool(url, { max: 1, discardOnRelease: true, wireTrace, shouldPing: () => false })
+    await pool.query('select id from book')
+    await pool.query('delete from book where id < 0')
+    await pool.query('select 1')
+    expect(sent()).not.toContain('Query')
   })
 
   test("runs on release with discardOnRelease, and afterConnect's settings hold again", async () => {

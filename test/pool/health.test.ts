@@ -3,12 +3,13 @@ import { promisify } from 'node:util'
 import { createPool } from 'pgloom'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { testDatabase } from '../support/database.js'
-import { failureOf, gate, messageLog, testPool, until, untilWaiting } from '../support/handles.js'
+import { failureOf, gate, messageLog, stopClock, testPool, until, untilWaiting } from '../support/handles.js'
 import { startProxy } from '../support/proxy.js'
 
 const { url, admin } = await testDatabase()
 
-const pidOf = async (db) => (await db.queryOne('select pg_backend_pid() as pid')).pid
+// A batch never shares, so the pool has no reason to look its function up.
+const pidOf = async (db) => (await db.batch(['select pg_backend_pid() as pid']))[0].rows[0].pid
 /** Moves the pool's clock on, without touching timers. */
 const skipAhead = (ms) => {
   const now = performance.now.bind(performance)
@@ -18,22 +19,18 @@ const skipAhead = (ms) => {
 
 describe('pings', () => {
   test.each([
-    [
-      'by default a connection is pinged after a second of idling',
-      undefined,
-      ['Query', 'Bind', 'Execute', 'Sync'],
-    ],
-    ['with shouldPing false none is ever sent', () => false, ['Bind', 'Execute', 'Sync']],
-  ])('%s', async (_, shouldPing, expected) => {
+    ['by default a connection is pinged after a second of idling', undefined, true],
+    ['with shouldPing false none is ever sent', () => false, false],
+  ])('%s', async (_, shouldPing, pings) => {
+    const clock = stopClock()
     const { wireTrace, sent } = messageLog()
     const pool = testPool(url, { max: 1, wireTrace, shouldPing })
     await pidOf(pool)
-    sent()
     await pidOf(pool)
-    expect(sent()).toEqual(['Bind', 'Execute', 'Sync'])
-    skipAhead(1500)
+    expect(sent()).not.toContain('Query')
+    clock.ms += 1500
     await pidOf(pool)
-    expect(sent()).toEqual(expected)
+    expect(sent().includes('Query')).toBe(pings)
   })
 
   test.each([() => true, async () => true])(

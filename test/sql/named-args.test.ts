@@ -87,7 +87,7 @@ test('the cache of rewritings is bounded in entries and in size', () => {
     for (const text of texts) cache.get(text)
     return computed.join('')
   }
-  expect(computedFor('ababcba', 2, 100)).toBe('abca')
-  expect(computedFor('0123456789a10', 100, 10)).toBe('0123456789a0')
+  expect(computedFor('abacadaeab', 2, 100), 'a text in use stays').toBe('abcdeb')
+  expect(computedFor('abcdefghia', 100, 4), 'bounded in characters').toBe('abcdefghia')
   expect(computedFor(['a', 'big', 'big', 'a'], 100, 10)).toBe('abigbig')
 })

@@ -53,3 +53,39 @@ export function untilWaiting(admin, event, count = 1) {
     return rows.length >= count && rows.map(({ pid }) => pid)
   })
 }
+
+/**
+ * Stops the driver's clock, so that what counts as quick, hot or recently parsed does not depend on this machine's
+ * load. Its timers still run. Add to `ms` to move it on.
+ */
+export function stopClock() {
+  const clock = { ms: performance.now() }
+  const spy = vi.spyOn(performance, 'now').mockImplementation(() => clock.ms)
+  onTestFinished(() => spy.mockRestore())
+  return clock
+}
+
+/** Makes a call often enough for its statement to be cached, and to have a generic plan. Gives the last outcome. */
+export async function heat(call) {
+  for (let runs = 1; runs < 9; runs++) await call()
+  return call()
+}
+
+export const times = (count, call) => Promise.all(Array.from({ length: count }, (_, index) => call(index)))
+
+/**
+ * Brings a pool to where it shares `call`: the statement has proved quick, each open connection has run one, and the
+ * pool has just been crowded. No write is shared on the way, as a busy machine could get it turned back.
+ */
+export async function readyToShare(pool, call) {
+  const { min, max } = pool.stats()
+  await until(() => pool.stats().idle >= min)
+  await heat(() => call(pool))
+  for (const connection of await times(min, () => pool.acquire())) {
+    await connection.query('select 1')
+    connection.release()
+  }
+  // A burst makes the pool look up the statement's functions.
+  if (max === 1) await heat(() => times(3, () => call(pool)))
+  await until(() => pool.stats().busy === 0)
+}

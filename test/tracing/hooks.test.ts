@@ -7,6 +7,7 @@ import { beforeEach, describe, expect, test, vi } from 'vitest'
 import { z } from 'zod'
 import { hookNames } from '../../src/tracing/guard-tracer.js'
 import { testDatabase } from '../support/database.js'
+import { heat, stopClock } from '../support/handles.js'
 import { startProxy } from '../support/proxy.js'
 import { collect, openPool, recorder } from './recorder.js'
 
@@ -114,15 +115,36 @@ describe('what the hooks are told', () => {
       start: { kind: 'query', sql, args: [7] },
       ends: [{ command: 'INSERT', rowCount: 1 }],
     })
-    expect(all('prepare')).toMatchObject([{ start: { sql, server }, ends: [{ error: undefined }] }])
-    expect(all('prepare')[0].start.parent).toBe(query)
     expect(all('connect')).toMatchObject([{ start: { server }, ends: [{ error: undefined, server }] }])
     expect(all('acquire')[0].releases).toEqual([{ server, heldMs: expect.any(Number) }])
   })
 
-  test('a warm query is not prepared again', async () => {
-    const { all } = await traced(async (pool) => [await calls.query[1](pool), await calls.query[1](pool)])
-    expect([all('query').length, all('prepare').length]).toEqual([2, 1])
+  test('a statement is prepared when it has become hot, as part of that call', async () => {
+    stopClock()
+    const { all } = await traced((pool) => heat(() => pool.query('select 1')))
+    expect(all('prepare')).toMatchObject([
+      { start: { sql: 'select 1', server }, ends: [{ error: undefined }] },
+    ])
+    expect(all('prepare')[0].start.parent).toBe(all('query')[1])
+  })
+
+  test('every end names the backend that did the work, and every start the settings of its handle', async () => {
+    const settings = { 'app.tenant': '7' }
+    const { value, work } = await traced(
+      (pool) =>
+        pool.withSettings(settings).transaction(async (tx) => {
+          await tx.batch([['select $1::int[]', [[1]]]])
+          await collect(tx.stream('select 1'))
+          await collect(tx.copyOut('copy item to stdout'))
+          return (await tx.queryOne('select pg_backend_pid() as pid')).pid
+        }),
+      { max: 1 },
+    )
+    const onBackend = work.filter(({ name }) => name !== 'pool')
+    expect(new Set(onBackend.map(({ name }) => name)).size).toBe(7)
+    expect(onBackend.filter(({ ends }) => ends[0].processId !== value)).toEqual([])
+    const ofCaller = work.filter(({ name }) => ['transaction', 'batch', 'query', 'copy'].includes(name))
+    expect(ofCaller.map(({ start }) => ({ ...start.settings }))).toEqual(new Array(5).fill(settings))
   })
 
   test('each kind of query says which it is, and a stream counts all its rows', async () => {
@@ -304,7 +326,9 @@ describe('the end hook gets the error that the caller gets', () => {
   })
 
   test('for a failed prepare, a failed connect and an acquire that times out', async () => {
-    const unprepared = await traced((pool) => pool.query('select nothing from item'))
+    const unprepared = await traced((pool) =>
+      pool.query('select nothing from item where id = any($1)', [[1]]),
+    )
     expect(unprepared.all('prepare')[0].ends).toMatchObject([{ error: { code: '42703' } }])
 
     const refused = await traced((pool) => pool.query('select 1'), { url: `${url}_missing` })
@@ -374,6 +398,7 @@ describe('every start still gets one end', () => {
   })
 
   test('when the connection under pipelined queries is cut', async () => {
+    stopClock()
     const proxy = await startProxy(url)
     const { all } = await traced(
       async (pool) => {
@@ -384,7 +409,7 @@ describe('every start still gets one end', () => {
         }
         await Promise.allSettled(Array.from({ length: 20 }, () => calls.query[1](pool)))
       },
-      { url: proxy.url },
+      { url: proxy.url, max: 1 },
     )
     expect(all('query')).toHaveLength(21)
     expect(all('query').some(({ ends }) => ends[0].error)).toBe(true)

@@ -45,7 +45,7 @@ test('a query is logged at info, with its masked text, outcome and server', asyn
 test('at debug, every piece of work is logged', async () => {
   const { pool, lines } = logging({ level: 'debug' })
   await pool.transaction(async (tx) => {
-    await tx.transaction((inner) => inner.batch(['select 1']))
+    await tx.transaction((inner) => inner.batch([['select $1::int[]', [[1]]]]))
     await collect(tx.copyOut('copy account to stdout'))
   })
   await pool.end()

@@ -15,7 +15,7 @@ test('each tracer gets its own states and parents, whatever its neighbours do', 
   const [first, second, third] = recorders.map(({ tracer }) => tracer)
   const tracer = multiTracer(broken, first, undefined, {}, multiTracer(second, false, third))
   const pool = openPool(url, { tracer })
-  await pool.transaction((tx) => tx.batch([['select $1::int', [1]]]))
+  await pool.transaction((tx) => tx.batch([['select $1::int[]', [[1]]]]))
   await pool.end()
 
   for (const { all, unbalanced } of recorders) {

@@ -94,7 +94,7 @@ export class Flight implements ResultListener {
     const { statements, session } = this.#runner
     for (const step of this.steps) statements.settle(step)
     for (const trace of this.#prepareTraces ?? NONE) {
-      const error = reader.errorBeforeRun ? reader.error : undefined
+      const error = this.steps[reader.errorAt]?.reported ? undefined : reader.error
       session.context.tracer!.prepareEnd?.(trace, {
         error,
         server: session.server,

@@ -2,7 +2,7 @@ import { PgloomError } from '../../errors.js'
 import { excerpt, isError, locate } from '../../failures.js'
 import type { QueryRewriter } from '../../sql/query-rewriter.js'
 import { summarizeSql } from '../../sql/summarize.js'
-import { MOST_CACHED_CHARACTERS } from '../statements/statement-cache.js'
+import { MOST_CACHED_SIZE } from '../statements/statement-cache.js'
 import { Interruption } from '../transactions/interruption.js'
 import { type Dispatcher, type Job, type Runner, Task } from '../transactions/job.js'
 import { Preamble } from '../transactions/preamble.js'
@@ -39,7 +39,7 @@ export async function prepareStatements(
   let characters = 0
   const keep = entries.slice(0, context.statementCacheSize).filter(({ call }) => {
     characters += call.text.sql.length
-    return characters <= MOST_CACHED_CHARACTERS
+    return characters <= MOST_CACHED_SIZE
   }).length
 
   const prepare = async (runner: Runner, job: Job) => {

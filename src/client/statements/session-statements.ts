@@ -256,6 +256,8 @@ export class SessionStatements implements SessionFacts, StateListener {
    * Returns whether a fresh run may fare better.
    */
   bindFailed(step: Step, error: unknown): boolean {
+    // With the connection lost, nothing says that the statement did not run.
+    if (this.#session.state === 'closed') return false
     const { cached } = step
     if (!(error instanceof DatabaseError)) {
       // The argument may suit the column as it is now.

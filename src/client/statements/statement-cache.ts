@@ -1,7 +1,11 @@
 import type { Described, Parameters, RowShape } from './descriptions.js'
 
-/** The server holds some tens of bytes for each character of a prepared statement, and of its plan. */
-export const MOST_CACHED_CHARACTERS = 256 * 1024
+/** The server holds some tens of bytes for each unit of a statement's size, once it has a plan. */
+export const MOST_CACHED_SIZE = 256 * 1024
+const PARAMETER_SIZE = 8
+
+/** Stamps each use of a statement, in order. */
+let uses = 0
 
 /** A statement that stays prepared on the server. */
 export class CachedStatement implements Described {
@@ -12,6 +16,7 @@ export class CachedStatement implements Described {
   readonly shape: RowShape
   /** When its Parse was sent. */
   readonly parsedAt: number
+  readonly size: number
   #runs = 0
   #lastUsed: number
 
@@ -22,6 +27,7 @@ export class CachedStatement implements Described {
     this.parameters = described.parameters
     this.shape = described.shape
     this.parsedAt = parsedAt
+    this.size = sql.length + PARAMETER_SIZE * this.parameters.oids.length
     this.#lastUsed = ++uses
   }
 
@@ -39,8 +45,6 @@ export class CachedStatement implements Described {
   }
 }
 
-let uses = 0
-
 /**
  * A session's prepared statements. One text may be here once for each key of a `ParseContext`. The cache is bounded
  * in count and in size, and the least recently used statement goes.
@@ -50,7 +54,7 @@ export class StatementCache {
   readonly #onEvict: (name: string) => void
   readonly #all = new Set<CachedStatement>()
   readonly #byKey = new Map<string, Map<string, CachedStatement>>()
-  #characters = 0
+  #size = 0
 
   constructor(capacity: number, onEvict: (name: string) => void) {
     this.#capacity = capacity
@@ -64,15 +68,15 @@ export class StatementCache {
   add(statement: CachedStatement): void {
     const { key, sql } = statement
     this.evict(this.get(key, sql))
-    this.makeRoom(sql)
+    this.#makeRoom(statement.size)
     this.#byKey.set(key, (this.#byKey.get(key) ?? new Map()).set(sql, statement))
     this.#all.add(statement)
-    this.#characters += sql.length
+    this.#size += statement.size
   }
 
   /** A hit only stamps the statement. Finding the oldest is left to a miss, which costs a Parse anyway. */
-  makeRoom(sql: string): void {
-    while (this.#all.size >= this.#capacity || this.#characters + sql.length > MOST_CACHED_CHARACTERS) {
+  #makeRoom(size: number): void {
+    while (this.#all.size >= this.#capacity || (this.#size > 0 && this.#size + size > MOST_CACHED_SIZE)) {
       let oldest: CachedStatement | undefined
       for (const each of this.#all) if (!oldest || each.lastUsed < oldest.lastUsed) oldest = each
       this.evict(oldest)
@@ -84,7 +88,7 @@ export class StatementCache {
     const bySql = this.#byKey.get(statement.key)!
     bySql.delete(statement.sql)
     if (bySql.size === 0) this.#byKey.delete(statement.key)
-    this.#characters -= statement.sql.length
+    this.#size -= statement.size
     this.#onEvict(statement.name)
   }
 

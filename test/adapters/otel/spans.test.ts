@@ -312,7 +312,9 @@ describe('transactions', () => {
 test('prepare and acquire spans are opt-in, and children of the call that needed them', async () => {
   const { pool, within, paths } = tracing({ prepareSpans: true, acquireSpans: true })
   const callers = ['a', 'b', 'c', 'd']
-  await Promise.all(callers.map((name) => within(name, () => pool.query(`select from book ${name}`))))
+  await Promise.all(
+    callers.map((name) => within(name, () => pool.query(`select $1::int[] from book ${name}`, [[1]]))),
+  )
   const steps = ['', ' > SELECT book', ' > SELECT book > acquire', ' > SELECT book > PREPARE book']
   expect(paths().sort()).toEqual(callers.flatMap((name) => steps.map((step) => name + step)).sort())
 })

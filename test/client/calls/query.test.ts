@@ -1,9 +1,9 @@
 import { connect, createPool, DatabaseError, isQueryRewriter, PgloomError, rewriteQuery } from 'pgloom'
 import { describe, expect, test } from 'vitest'
 import { z } from 'zod'
-import { testDatabase } from '../support/database.js'
-import { failureOf, testConnection, testPool } from '../support/handles.js'
-import { startProxy } from '../support/proxy.js'
+import { testDatabase } from '../../support/database.js'
+import { failureOf, testConnection, testPool } from '../../support/handles.js'
+import { startProxy } from '../../support/proxy.js'
 
 const { url, admin } = await testDatabase()
 await admin(`create table book (id int primary key, title text not null);
@@ -258,7 +258,10 @@ test.each([
   { min: 11 },
   { pipeline: 'yes' },
   { statements: 'none' },
-  { acquireTimeoutMs: Infinity },
+  { acquireTimeoutMs: -1 },
+  { timeoutMs: -1 },
+  { maxUses: 0.5 },
+  { pooler: 1 },
   { ping: 1 },
 ])('the pool option %o is refused by name', (options) => {
   expect(() => createPool(url, options)).toThrow(Object.keys(options)[0])

@@ -1,29 +1,34 @@
-import { describe, expect, onTestFinished, test, vi } from 'vitest'
-import { testDatabase } from '../support/database.js'
-import { failureOf, gate, messageLog, testPool, until, untilWaiting } from '../support/handles.js'
-import { startProxy } from '../support/proxy.js'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { describe, expect, test } from 'vitest'
+import { testDatabase } from '../../support/database.js'
+import {
+  failureOf,
+  gate,
+  heat,
+  messageLog,
+  readyToShare,
+  stopClock,
+  testPool,
+  times,
+  until,
+  untilWaiting,
+} from '../../support/handles.js'
+import { startProxy } from '../../support/proxy.js'
 
 const { url, admin } = await testDatabase()
 await admin(`create table account (id int primary key, balance int); insert into account values (1, 0);
-  create table entry (id int)`)
+  create table entry (id int);
+  create function twice(int) returns int language sql immutable as 'select 2 * $1';
+  create function note(int) returns void language sql as 'insert into entry values ($1)'`)
 
 const read = 'select balance from account where id = $1'
 const write = 'insert into entry values ($1)'
-const times = (count, call) => Promise.all(Array.from({ length: count }, (_, index) => call(index)))
-
-/** Stops the pool's clock, so that what counts as quick does not depend on this machine's load. */
-function stopClock() {
-  const clock = { ms: performance.now() }
-  const spy = vi.spyOn(performance, 'now').mockImplementation(() => clock.ms)
-  onTestFinished(() => spy.mockRestore())
-  return clock
-}
 
 /** Starts ten calls on a warm pool of one, and gives how many found a place at once. */
 async function placedOfTen(options, call) {
   stopClock()
   const pool = testPool(url, { max: 1, ...options })
-  await call(pool)
+  await readyToShare(pool, call)
   const calls = times(10, () => call(pool))
   const { waiting } = pool.stats()
   await calls
@@ -35,7 +40,7 @@ describe('what is queued on a busy connection', () => {
     ['quick reads', {}, read, undefined, 10],
     ['quick reads with unnamed statements', { statements: 'unnamed' }, read, undefined, 10],
     ["no reads with pipeline 'off'", { pipeline: 'off' }, read, undefined, 1],
-    ['no writes', {}, write, undefined, 1],
+    ['no writes where one connection keeps their order', {}, write, undefined, 1],
     ["writes with pipeline 'all'", { pipeline: 'all' }, write, undefined, 10],
     ['no locking reads', {}, `${read} for update`, undefined, 1],
     [
@@ -45,26 +50,54 @@ describe('what is queued on a busy connection', () => {
       undefined,
       1,
     ],
-    ['no cancellable reads', {}, read, { timeoutMs: 60_000 }, 1],
+    ['reads with a deadline', {}, read, { timeoutMs: 60_000 }, 10],
+    ['reads with a signal', {}, read, { signal: new AbortController().signal }, 10],
+    ['reads that call an immutable function', {}, 'select twice($1)', undefined, 10],
+    ['no reads that call a volatile function', {}, 'select note($1)', undefined, 1],
+    ['nothing behind a pooler', { pooler: true }, read, undefined, 1],
+    ["reads behind a pooler with pipeline 'reads'", { pooler: true, pipeline: 'reads' }, read, undefined, 10],
   ])('%s', async (_, options, sql, queryOptions, expected) => {
     expect(await placedOfTen(options, (pool) => pool.query(sql, [1], queryOptions))).toBe(expected)
   })
 
+  test.each([
+    ['auto', 10],
+    ['reads', 2],
+  ])("writes on a pool of two with pipeline '%s'", async (pipeline, expected) => {
+    expect(await placedOfTen({ min: 2, max: 2, pipeline }, (pool) => pool.query(write, [1]))).toBe(expected)
+  })
+
+  test('no read whose function has just become volatile', async () => {
+    stopClock()
+    const pool = testPool(url, { max: 1 })
+    await pool.query("create function fickle() returns int language sql stable as 'select 1'")
+    const burst = () => times(3, () => pool.query('select fickle()'))
+    await heat(burst)
+    await pool.query('alter function fickle volatile')
+    await heat(burst)
+    const calls = burst()
+    expect(pool.stats().waiting).toBe(2)
+    await calls
+  })
+
   test('nothing behind a read that is running long, nor behind that read until it has been quick for a while', async () => {
     const clock = stopClock()
-    const pool = testPool(url, { max: 1, shouldPing: () => false })
+    const proxy = await startProxy(url)
+    const pool = testPool(proxy.url, { max: 1, shouldPing: () => false })
     const waitingOfTwo = async (elapsedMs) => {
+      proxy.stall()
       const first = pool.query(read, [1])
-      clock.ms += elapsedMs
+      for (let ms = 0; ms < elapsedMs; ms += 10, clock.ms += 10) await sleep(25)
       const second = pool.query(read, [1])
       const { waiting } = pool.stats()
+      proxy.resume()
       await Promise.all([first, second])
       return waiting
     }
     await pool.query('select 1')
     expect(await waitingOfTwo(0), 'never run').toBe(1)
     expect(await waitingOfTwo(0), 'quick').toBe(0)
-    expect(await waitingOfTwo(500), 'running long').toBe(1)
+    expect(await waitingOfTwo(50), 'running long').toBe(1)
     expect(await waitingOfTwo(0), 'slow lately').toBe(1)
     await times(40, () => pool.query(read, [1]))
     expect(await waitingOfTwo(0), 'quick again').toBe(0)

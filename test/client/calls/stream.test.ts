@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest'
 import { z } from 'zod'
-import { testDatabase } from '../support/database.js'
-import { failureOf, testConnection, testPool, until, untilWaiting } from '../support/handles.js'
-import { startProxy } from '../support/proxy.js'
+import { testDatabase } from '../../support/database.js'
+import { failureOf, testConnection, testPool, until, untilWaiting } from '../../support/handles.js'
+import { startProxy } from '../../support/proxy.js'
 
 const { url, admin } = await testDatabase()
 await admin('create table entry (id int)')

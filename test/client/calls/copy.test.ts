@@ -3,9 +3,9 @@ import { Readable, Writable } from 'node:stream'
 import { text } from 'node:stream/consumers'
 import { pipeline } from 'node:stream/promises'
 import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest'
-import { testDatabase } from '../support/database.js'
-import { failureOf, gate, testConnection, testPool, until, untilWaiting } from '../support/handles.js'
-import { startProxy } from '../support/proxy.js'
+import { testDatabase } from '../../support/database.js'
+import { failureOf, gate, testConnection, testPool, until, untilWaiting } from '../../support/handles.js'
+import { startProxy } from '../../support/proxy.js'
 
 const { url, admin } = await testDatabase()
 await admin('create table entry (id int primary key, note text, day date, words tsvector)')

@@ -1,8 +1,8 @@
 import { namedArgs, sql } from 'pgloom'
 import { beforeEach, describe, expect, test } from 'vitest'
 import { z } from 'zod'
-import { testDatabase } from '../support/database.js'
-import { failureOf, messageLog, testPool } from '../support/handles.js'
+import { testDatabase } from '../../support/database.js'
+import { failureOf, messageLog, testPool } from '../../support/handles.js'
 
 const { url, admin } = await testDatabase()
 await admin(`create table entry (id int primary key, note text);

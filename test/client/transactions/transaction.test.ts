@@ -1,7 +1,18 @@
 import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest'
-import { testDatabase } from '../support/database.js'
-import { failureOf, gate, messageLog, testConnection, testPool, until } from '../support/handles.js'
-import { startProxy } from '../support/proxy.js'
+import { testDatabase } from '../../support/database.js'
+import {
+  failureOf,
+  gate,
+  heat,
+  messageLog,
+  stopClock,
+  testConnection,
+  testPool,
+  until,
+} from '../../support/handles.js'
+import { startProxy } from '../../support/proxy.js'
+
+vi.mock('../../../src/timers.js', () => import('../../support/fakeable-timers.js'))
 
 const { url, admin } = await testDatabase()
 await admin('create table entry (id int primary key deferrable initially deferred)')
@@ -210,7 +221,7 @@ test('a nested callback that awaits a call waiting behind it gets an error, not 
   await add(pool, 0)
   vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] })
   onTestFinished(() => void vi.useRealTimers())
-  await pool.transaction(async (tx) => {
+  const outcome = pool.transaction(async (tx) => {
     const [started, outer] = [gate(), gate()]
     const nested = failureOf(tx.transaction(() => started.open() ?? outer))
     await started
@@ -218,14 +229,20 @@ test('a nested callback that awaits a call waiting behind it gets an error, not 
     vi.advanceTimersByTime(31_000)
     expect(await nested).toMatchObject({ code: 'CONNECTION_BUSY' })
   })
+  await expect(outcome).rejects.toMatchObject({
+    code: 'TRANSACTION_ROLLED_BACK',
+    cause: { code: 'CONNECTION_BUSY' },
+  })
 })
 
 test('BEGIN travels with a warm first statement, under one Sync', async () => {
   const { wireTrace, sent } = messageLog()
   const pool = testPool(url, { max: 1, wireTrace })
-  await add(pool, 1)
+  let id = 0
+  stopClock()
+  await heat(() => add(pool, id++))
   sent()
-  await pool.transaction((tx) => add(tx, 2))
+  await pool.transaction((tx) => add(tx, id))
   expect(sent()).toEqual(['Parse', 'Bind', 'Execute', 'Bind', 'Execute', 'Sync', 'Query'])
 })
 

@@ -1,0 +1,211 @@
+// Locks stand in for slowness, so each test waits on a condition: a call that had no way out would never return.
+import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest'
+import { testDatabase } from '../../support/database.js'
+import {
+  failureOf,
+  heat,
+  readyToShare,
+  stopClock,
+  testConnection,
+  testPool,
+  times,
+  until,
+  untilWaiting,
+} from '../../support/handles.js'
+
+const { url, admin, name: database } = await testDatabase()
+await admin(`create table a (v int); create table b (v int); insert into a values (1); insert into b values (2);
+  create table counter (id int primary key, n int); insert into counter select i, 0 from generate_series(1, 20) i;
+  create table visit (id int);
+  create function visit(i int) returns int language sql as 'insert into visit values (i) returning id';
+  create view visiting as select visit(1);
+  create function nap(seconds float8) returns int language plpgsql stable as 'begin perform pg_sleep(seconds); return 1; end'`)
+beforeEach(() => admin('update counter set n = 0; truncate visit'))
+
+const [READ_A, READ_B] = ['select v from a', 'select v from b']
+const COUNT = 'update counter set n = n + 1 where id = $1'
+const running = async () =>
+  (
+    await admin("select from pg_stat_activity where datname = $1 and wait_event in ('relation', 'PgSleep')", [
+      database,
+    ])
+  ).length
+
+/** A pool that shares `calls`, and a way to let time run again once some have been queued. */
+async function warmPool(options, calls) {
+  stopClock()
+  const pool = testPool(url, { shouldPing: () => false, ...options })
+  await readyToShare(pool, async () => {
+    for (const call of calls) await pool.query(...call)
+  })
+  return {
+    pool,
+    queued() {
+      expect(pool.stats().waiting, 'calls that found no place').toBe(0)
+      vi.mocked(performance.now).mockRestore()
+    },
+  }
+}
+
+async function holding(sql) {
+  const locker = await (await testConnection(url)).begin()
+  onTestFinished(() => locker.rollback())
+  await locker.query(sql)
+  return locker
+}
+
+describe.each(['auto', 'reads'])("with pipeline '%s'", (pipeline) => {
+  test("reads behind a stranger's lock go on elsewhere", async () => {
+    const { pool, queued } = await warmPool({ pipeline }, [[READ_A], [READ_B]])
+    const locker = await holding('lock a')
+    const stranger = pool.queryOne(READ_A)
+    const behind = times(20, () => pool.queryOne(READ_B))
+    queued()
+    expect(await behind).toEqual(new Array(20).fill({ v: 2 }))
+    await locker.rollback()
+    expect(await stranger).toEqual({ v: 1 })
+  })
+
+  test('a read that is given up stops on the server, and fails no neighbour', async () => {
+    const { pool, queued } = await warmPool({ pipeline, max: 1 }, [[READ_A], [READ_B]])
+    await holding('lock a')
+    const stop = new AbortController()
+    const read = (text, signal?) => pool.queryOne(text, [], { signal }).catch((error) => error.code)
+    const calls = [read(READ_A, stop.signal), read(READ_B), read(READ_A, stop.signal), read(READ_B)]
+    queued()
+    await untilWaiting(admin, 'relation')
+    stop.abort()
+    expect(await Promise.all(calls)).toEqual(['QUERY_ABORTED', { v: 2 }, 'QUERY_ABORTED', { v: 2 }])
+    await until(async () => (await running()) === 0 && pool.stats().idle === 1)
+  })
+})
+
+test('a read behind a stalled one goes on when a connection comes free later', async () => {
+  const { pool, queued } = await warmPool({ min: 2, max: 2 }, [[READ_A], [READ_B]])
+  const tx = await pool.begin()
+  await holding('lock a')
+  pool.query(READ_A).catch(() => {})
+  const behind = pool.queryOne(READ_B)
+  queued()
+  await until(() => pool.stats().waiting === 1)
+  await tx.rollback()
+  expect(await behind).toEqual({ v: 2 })
+})
+
+test('reads that have all turned slow spread over the pool, and their first copies are cancelled', async () => {
+  const nap = 'select nap($1)'
+  const { pool, queued } = await warmPool({ min: 4, max: 4 }, [[nap, [0]]])
+  const held = await times(3, () => pool.acquire())
+  await heat(() => times(3, () => pool.query(nap, [0])))
+  await until(() => pool.stats().idle === 1)
+  const stop = new AbortController()
+  const calls = times(4, () => failureOf(pool.query(nap, [60], { signal: stop.signal })))
+  queued()
+  for (const connection of held) connection.release()
+  await untilWaiting(admin, 'PgSleep', 4)
+  stop.abort()
+  expect(await calls).toMatchObject(new Array(4).fill({ code: 'QUERY_ABORTED' }))
+  await until(async () => (await running()) === 0 && pool.stats().busy === 0)
+})
+
+test('a read that writes through a view takes effect once, though it is held up', async () => {
+  const { pool, queued } = await warmPool({}, [[READ_A], ['select * from visiting']])
+  await admin('truncate visit')
+  const locker = await holding('lock a')
+  const calls = [pool.query(READ_A), pool.queryOne('select * from visiting')]
+  queued()
+  // The second copy has been sent, and refused.
+  await until(() => pool.stats().idle > 0 && pool.stats().waiting === 0 && pool.stats().connecting === 0)
+  await locker.rollback()
+  expect((await Promise.all(calls))[1]).toEqual({ visit: 1 })
+  await until(() => pool.stats().busy === 0)
+  expect(await admin('select from visit')).toHaveLength(1)
+})
+
+describe('shared writes', () => {
+  const counts = async () =>
+    (await admin('select n from counter where id <= 10 order by id')).map(({ n }) => n)
+
+  test("those behind one that meets a stranger's lock go on, and each takes effect once", async () => {
+    const { pool, queued } = await warmPool({ min: 2, max: 2 }, [[COUNT, [20]]])
+    const locker = await holding('select from counter where id = 1 for update')
+    const [blocked, ...others] = Array.from({ length: 10 }, (_, index) => pool.query(COUNT, [index + 1]))
+    queued()
+    await Promise.all(others)
+    await untilWaiting(admin, 'Lock')
+    await locker.rollback()
+    expect((await blocked).rowCount).toBe(1)
+    expect(await counts()).toEqual(new Array(10).fill(1))
+  })
+
+  test('those behind one that has turned slow go on, and it runs alone with no limit', async () => {
+    const slow = 'update counter set n = n + nap($2) where id = $1'
+    const { pool, queued } = await warmPool({ min: 2, max: 2 }, [
+      [slow, [20, 0]],
+      [COUNT, [20]],
+    ])
+    const stop = new AbortController()
+    const stranger = failureOf(pool.query(slow, [1, 60], { signal: stop.signal }))
+    const others = times(9, (index) => pool.query(COUNT, [index + 2]))
+    queued()
+    await others
+    await untilWaiting(admin, 'PgSleep')
+    stop.abort()
+    expect(await stranger).toMatchObject({ code: 'QUERY_ABORTED' })
+    expect(await counts()).toEqual([0, ...new Array(9).fill(1)])
+  })
+
+  test("they leave the session's own limits as they were, and each caller gets its own error", async () => {
+    const afterConnect = (connection) => connection.query("set lock_timeout = '7s'")
+    const divide = 'update counter set n = 1 / $2 where id = $1'
+    const { pool, queued } = await warmPool({ min: 2, max: 2, afterConnect }, [[divide, [20, 1]]])
+    const calls = times(10, (index) =>
+      pool.query(divide, [index + 1, index % 2]).then(
+        () => 'done',
+        ({ code }) => code,
+      ),
+    )
+    queued()
+    expect(await calls).toEqual(Array.from({ length: 10 }, (_, index) => (index % 2 ? 'done' : '22012')))
+    const limits =
+      "select current_setting('lock_timeout') as lock, current_setting('statement_timeout') as statement"
+    const seen = await times(2, () => pool.withConnection((connection) => connection.queryOne(limits)))
+    expect(seen).toEqual(new Array(2).fill({ lock: '7s', statement: '0' }))
+  })
+
+  test('one whose caller gives up is either stored and reported, or neither', async () => {
+    const { pool, queued } = await warmPool({ min: 2, max: 2 }, [[COUNT, [20]]])
+    await holding('select from counter where id = 1 for update')
+    const stop = new AbortController()
+    const calls = times(10, (index) =>
+      pool.query(COUNT, [index + 1], { signal: stop.signal }).then(
+        () => 1,
+        () => 0,
+      ),
+    )
+    queued()
+    stop.abort()
+    const reported = await calls
+    expect(reported[0]).toBe(0)
+    await until(() => pool.stats().busy === 0)
+    expect(await counts()).toEqual(reported)
+  })
+})
+
+test('reads pass a transaction that waits for a connection, but do not starve it', async () => {
+  const { pool } = await warmPool({ min: 4, max: 4 }, [[READ_B]])
+  const held = await times(3, () => pool.acquire())
+  let began = false
+  const readOn = async () => {
+    while (!began) await pool.query(READ_B)
+  }
+  const readers = times(8, readOn)
+  const transaction = pool.transaction(() => {
+    began = true
+  })
+  const passing = pool.query(READ_B)
+  expect(pool.stats().waiting).toBe(1)
+  vi.mocked(performance.now).mockRestore()
+  await Promise.all([readers, transaction, passing])
+  for (const connection of held) connection.release()
+})
