@@ -64,7 +64,6 @@ export function translated(error: unknown): Error {
     case 'PASSWORD_FUNCTION_FAILED':
       return (error.cause ?? error) as Error
     case 'CONNECT_FAILED':
-    case 'TLS_VERIFICATION_FAILED':
       if (error.message.includes('(connectTimeoutMs)')) return reworded(error, 'timeout expired')
       return nodeErrorIn(error) ?? error
     default:

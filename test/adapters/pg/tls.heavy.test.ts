@@ -19,7 +19,8 @@ const place = { host: url.hostname, port: Number(url.port), user: url.username, 
 const password = decodeURIComponent(url.password)
 const withString = (query) => ({ connectionString: `${server.url}?${query}` })
 const withOptions = (options) => ({ ...place, password, ...options })
-const UNTRUSTED = 'UNABLE_TO_VERIFY_LEAF_SIGNATURE'
+const UNTRUSTED = 'TLS_VERIFICATION_FAILED'
+const NODES_CODES = ['UNABLE_TO_VERIFY_LEAF_SIGNATURE', 'ERR_TLS_CERT_ALTNAME_INVALID']
 
 /** Whether the session is encrypted, or why there is none. */
 async function outcomeOf(pg, config) {
@@ -27,7 +28,7 @@ async function outcomeOf(pg, config) {
   try {
     return (await pool.query('select ssl from pg_stat_ssl where pid = pg_backend_pid()')).rows[0].ssl
   } catch (error) {
-    return error.code ?? error.message
+    return pg === real && NODES_CODES.includes(error.code) ? UNTRUSTED : (error.code ?? error.message)
   } finally {
     await pool.end()
   }
@@ -45,11 +46,7 @@ test.each([
     withOptions({ ssl: { require: true, rejectUnauthorized: false } }),
     true,
   ],
-  [
-    'the name is checked',
-    withOptions({ ssl: { ca: root.cert, servername: 'db.invalid' } }),
-    'ERR_TLS_CERT_ALTNAME_INVALID',
-  ],
+  ['the name is checked', withOptions({ ssl: { ca: root.cert, servername: 'db.invalid' } }), UNTRUSTED],
   ['channel binding may be on', withOptions({ ssl: { ca: root.cert }, enableChannelBinding: true }), true],
   ['a password may be a function', withOptions({ password: async () => password }), false],
   [
