@@ -16,6 +16,8 @@ import {
 const { url, admin, name: database } = await testDatabase()
 await admin(`create table a (v int); create table b (v int); insert into a values (1); insert into b values (2);
   create table counter (id int primary key, n int); insert into counter select i, 0 from generate_series(1, 20) i;
+  create function dawdle() returns trigger language plpgsql as 'begin perform pg_sleep(60); return new; end';
+  create trigger dawdle before update on counter for each row when (new.n < 0) execute function dawdle();
   create table visit (id int);
   create function visit(i int) returns int language sql as 'insert into visit values (i) returning id';
   create view visiting as select visit(1);
@@ -139,13 +141,13 @@ describe('shared writes', () => {
   })
 
   test('those behind one that has turned slow go on, and it runs alone with no limit', async () => {
-    const slow = 'update counter set n = n + nap($2) where id = $1'
+    const slow = 'update counter set n = n + $2 where id = $1'
     const { pool, queued } = await warmPool({ min: 2, max: 2 }, [
       [slow, [20, 0]],
       [COUNT, [20]],
     ])
     const stop = new AbortController()
-    const stranger = failureOf(pool.query(slow, [1, 60], { signal: stop.signal }))
+    const stranger = failureOf(pool.query(slow, [1, -1], { signal: stop.signal }))
     const others = times(9, (index) => pool.query(COUNT, [index + 2]))
     queued()
     await others
