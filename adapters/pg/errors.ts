@@ -27,6 +27,8 @@ export interface NoticeMessage extends Fields {
   readonly length: number
 }
 
+const MARK = Symbol.for('pgloom.pg.DatabaseError')
+
 /** An error that the server reported. It is one of pgloom's too, so `transaction` can retry on it. */
 export class DatabaseError extends (ServerError as unknown as new (notice: Notice) => Error & Fields) {
   declare readonly name: 'error'
@@ -36,7 +38,15 @@ export class DatabaseError extends (ServerError as unknown as new (notice: Notic
     super({ message } as Notice)
     Object.assign(this, { length, name })
   }
+
+  /** Holds for the errors of a second copy of pgloom too, as an app has that loads it in both its forms. */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    // biome-ignore lint/complexity/noThisInStatic: a subclass must not claim its parent's instances
+    if (this !== DatabaseError) return Function.prototype[Symbol.hasInstance].call(this, value)
+    return typeof value === 'object' && value !== null && MARK in value
+  }
 }
+Object.defineProperty(DatabaseError.prototype, MARK, { value: true })
 
 export function toNoticeMessage(notice: Notice): NoticeMessage {
   return { length: lengthOf(notice), message: notice.message, name: 'notice', ...fieldsOf(notice) }

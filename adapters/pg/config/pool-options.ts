@@ -32,10 +32,10 @@ export function toCorePoolOptions(options: PoolOptions, parameters: ConnectionPa
     ...parameters.toClientOptions(),
     max,
     min: Math.min(Number(options.min), max),
-    maxUses: Number.isFinite(Number(options.maxUses)) ? Number(options.maxUses) : undefined,
+    maxUses: Number(options.maxUses),
     maxLifetimeMs: milliseconds(options.maxLifetimeSeconds * 1000),
     idleTimeoutMs: milliseconds(options.idleTimeoutMillis),
-    acquireTimeoutMs: milliseconds(options.connectionTimeoutMillis) || LONGEST_MS,
+    acquireTimeoutMs: milliseconds(options.connectionTimeoutMillis),
     allowExitOnIdle: Boolean(options.allowExitOnIdle),
-  } as CorePoolOptions
+  }
 }

@@ -1,14 +1,4 @@
-const PIECES =
-  /--.*|\/\*[\s\S]*?\*\/|\be'(?:[^'\\]|\\.|'')*'|'[^']*'|"[^"]*"|(\$(?:[a-z_]\w*)?\$)[\s\S]*?\1|[\w$]+|[\s\S]/gi
-
-function splitSql(text: string): string[] {
-  const statements = ['']
-  for (const [piece] of text.matchAll(PIECES)) {
-    if (piece === ';') statements.push('')
-    else statements[statements.length - 1] += /^(--|\/\*)/.test(piece) ? ' ' : piece
-  }
-  return statements.map((each) => each.trim()).filter(Boolean)
-}
+import { splitSql } from 'pgloom'
 
 /** A statement that starts or ends a transaction. Savepoints and two-phase endings are none. */
 export type Control =

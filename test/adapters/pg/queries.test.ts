@@ -230,6 +230,20 @@ describe.each(['client', 'pool'])('on a %s', (kind) => {
     expect(outcomes.slice(3)).toEqual(['from the parser', '22P02', [{ n: 1 }]])
   })
 
+  test('too few or too many values are refused as by the server, fresh or cached', async () => {
+    const codes = await on((db) =>
+      repeatedly(async () => {
+        await db.query('select $1::int', [1])
+        const failures = [
+          await failureOf(db.query('select $1::int', [1, 2])),
+          await failureOf(db.query('select $1::int')),
+        ]
+        return failures.map(({ code }) => code)
+      }),
+    )
+    expect(codes[3]).toEqual(['08P01', '42P02'])
+  })
+
   test('what pgloom can tell is wrong is refused with its own code', () =>
     ours(async (make) => {
       const db = await make[kind]()

@@ -200,8 +200,10 @@ test('whatever a Submittable throws or leaves unsynced, it gets the error and th
     expect((await thrown).message).toBe('from the app')
     expect((await failureOf(client.query({ text: FAILS_AT_THREE, rows: 2 }))).code).toBe('22012')
     await client.query('create temp table t (n int)')
-    const copying = client.query(new pg.Query('copy t from stdin'))
-    expect((await next(copying, 'error')).message).toMatch(/No source stream/)
+    for (const queryMode of [undefined, 'extended']) {
+      const copying = client.query(new pg.Query({ text: 'copy t from stdin', queryMode }))
+      expect((await next(copying, 'error')).message).toMatch(/No source stream/)
+    }
     const slow = client.query(new pg.Query({ text: 'select pg_sleep(600)', query_timeout: 20 }))
     expect((await next(slow, 'error')).message).toBe('Query read timeout')
   }, ours))
