@@ -5,15 +5,25 @@ import { DatabaseError, PgloomError } from 'pgloom'
 export class DriverAdapterError extends Error {
   override readonly name = 'DriverAdapterError'
 
-  constructor(payload: Payload) {
+  readonly #original: unknown
+
+  /** Gives Prisma's error the one that it was made from as its `cause`, where a transaction's `retries` look. */
+  static addCause(error: unknown): void {
+    const own: unknown = Object(error).meta?.driverAdapterError
+    if (!(own instanceof DriverAdapterError) || own.#original === undefined) return
+    Object.defineProperty(error, 'cause', { configurable: true, writable: true, value: own.#original })
+  }
+
+  constructor(payload: Payload, original?: unknown) {
     super('message' in payload ? payload.message : payload.kind, { cause: payload })
+    this.#original = original
   }
 }
 
 /** What has no counterpart among Prisma's errors stays as it is. */
 export function toPrismaError(error: unknown): unknown {
   const payload = payloadOf(error)
-  return payload ? new DriverAdapterError(payload) : error
+  return payload ? new DriverAdapterError(payload, error) : error
 }
 
 function payloadOf(error: unknown): Payload | undefined {

@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { PgloomError, type Queryable } from 'pgloom'
 import { checkClient } from '../shared/client.js'
+import { DriverAdapterError } from './errors.js'
 
 /**
  * Carries a handle through Prisma to the start of one transaction, which takes it. Single queries cannot be
@@ -47,6 +48,9 @@ export async function transactionOn<Tx, Options, Result>(
   pending++
   try {
     return (await requested.run(request, () => prisma.$transaction(body, options))) as Result
+  } catch (error) {
+    DriverAdapterError.addCause(error)
+    throw error
   } finally {
     started()
   }

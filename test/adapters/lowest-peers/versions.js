@@ -11,5 +11,6 @@ const lowest = (name) =>
 export const libraries = [
   ...lowest('kysely'),
   ...lowest('drizzle-orm').filter(({ version }) => version.startsWith('0.')),
-  ...lowest('knex'),
+  // Knex 3.0.0 was published with files missing, and loads for nobody.
+  ...lowest('knex').map(({ name, version }) => ({ name, version: version === '3.0.0' ? '3.0.1' : version })),
 ].map((library) => ({ ...library, alias: `${library.name}-${library.version}` }))

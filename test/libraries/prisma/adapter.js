@@ -217,3 +217,15 @@ test("the pool's timeoutMs is P1008", async () => {
   })
   await hasty.end()
 })
+
+test("a pgloom transaction's retries cover a conflict that Prisma met", async () => {
+  let runs = 0
+  const body = async (tx) => {
+    await tx.query('select from "Author"')
+    if (++runs === 1) await pool.query('update "Author" set born = 1')
+    await transactionOn(tx, db, (own) => own.author.updateMany({ data: { born: { increment: 1 } } }))
+  }
+  await pool.transaction(body, { isolation: 'repeatable read', retries: 1 })
+  assert.equal(runs, 2)
+  assert.deepEqual(await pool.queryOne('select born from "Author" where id = 1'), { born: 2 })
+})
