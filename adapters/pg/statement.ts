@@ -3,7 +3,7 @@ import type { QueryResult as CoreResult, Queryable, QueryOptions, TypeOptions } 
 import type { CustomTypesConfig } from './api/queries.js'
 import { type FullQueryConfig, isExtended } from './query-config.js'
 import { Result } from './result.js'
-import { type Argument, prepareValue } from './values.js'
+import { type Argument, prepareValues } from './values.js'
 
 const AS_TEXT: TypeOptions = { inherit: false, columns: 'text' }
 const OBJECT_ROWS: QueryOptions = { types: AS_TEXT }
@@ -38,7 +38,7 @@ export function toStatement(
   timeoutMs: number | undefined,
   signal?: AbortSignal,
 ): Statement {
-  const args = config.values?.length ? Array.from(config.values, prepareValue) : undefined
+  const args = config.values?.length ? prepareValues(config.values) : undefined
   const rows = config.rowMode === 'array' ? ARRAY_ROWS : OBJECT_ROWS
   return { text, args, options: timeoutMs || signal ? { ...rows, timeoutMs, signal } : rows }
 }

@@ -8,7 +8,14 @@ interface SelfWriting {
   toPostgres(prepare: typeof prepareValue): unknown
 }
 
-export function prepareValue(value: unknown): Argument {
+/** A loop, since `map` skips an array's holes and `Array.from` showed in the profile. */
+export function prepareValues(values: readonly unknown[]): Argument[] {
+  const prepared: Argument[] = []
+  for (const value of values) prepared.push(prepareValue(value))
+  return prepared
+}
+
+function prepareValue(value: unknown): Argument {
   if (typeof value === 'string') return value
   if (value === null || value === undefined) return null
   return typeof value === 'object' ? prepareObject(value, undefined) : value.toString()

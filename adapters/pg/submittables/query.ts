@@ -4,7 +4,7 @@ import type * as api from '../api/queries.js'
 import type { Callback } from '../callbacks.js'
 import { type FullQueryConfig, isExtended, readQueryConfig, StatementNames } from '../query-config.js'
 import { Result } from '../result.js'
-import { prepareValue } from '../values.js'
+import { prepareValues } from '../values.js'
 
 type QueryCallback<Row extends api.QueryResultRow> = (
   error: Error | undefined,
@@ -63,7 +63,7 @@ export class Query<Row extends api.QueryResultRow = any, Values extends any[] = 
       return
     }
     const { portal, types } = config
-    const values = Array.from(config.values ?? [], prepareValue)
+    const values = prepareValues(config.values ?? [])
     connection.parse({ text, types: Array.isArray(types) ? types : undefined })
     connection.bind({ portal, values, binary: this.binary })
     connection.describe({ type: 'P', name: portal })

@@ -54,6 +54,20 @@ test('plain BEGIN, savepoints and COMMIT work, and the status follows them', asy
   ])
 })
 
+test('values that pgloom refuses fail the transaction, as they do when the server refuses them', async () => {
+  const endings = await same(async ({ client: connected }) => {
+    const client = await connected()
+    const endings = []
+    for (const values of [['\0'], ['one', 'too many'], ['fine'], ['fine'], ['fine'], ['\0'], []]) {
+      await client.query('begin')
+      await client.query('select $1::text', values).catch(() => {})
+      endings.push((await client.query('commit')).command[0])
+    }
+    return endings.join('')
+  })
+  expect(endings).toBe('RRCCCRR')
+})
+
 test('notices, notifications and settings are emitted as pg emits them', async () => {
   const heard = await same(async ({ unconnected }) => {
     const client = unconnected()

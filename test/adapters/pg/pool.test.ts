@@ -249,9 +249,12 @@ test("pool.query's callers share a connection, and each gets its own rows", () =
     const proxy = await startProxy(url)
     const pool = make.pool({ connectionString: proxy.url, max: 1 })
     const numbers = Array.from({ length: 32 }, (_, index) => index)
+    let rounds = 0
     await until(async () => {
+      // On a busy machine a text may be taken for slow, and then it is not shared.
+      const text = `select $1::int as n -- ${Math.floor(rounds++ / 3)}`
       const writes = proxy.links[0]?.sent.length ?? 0
-      const results = await Promise.all(numbers.map((n) => pool.query('select $1::int as n', [n])))
+      const results = await Promise.all(numbers.map((n) => pool.query(text, [n])))
       expect(results.map(({ rows }) => rows[0].n)).toEqual(numbers)
       return proxy.links[0].sent.length - writes < numbers.length / 2
     })

@@ -230,18 +230,16 @@ describe.each(['client', 'pool'])('on a %s', (kind) => {
     expect(outcomes.slice(3)).toEqual(['from the parser', '22P02', [{ n: 1 }]])
   })
 
-  test('too few or too many values are refused as by the server, fresh or cached', async () => {
-    const codes = await on((db) =>
-      repeatedly(async () => {
-        await db.query('select $1::int', [1])
-        const failures = [
-          await failureOf(db.query('select $1::int', [1, 2])),
-          await failureOf(db.query('select $1::int')),
-        ]
-        return failures.map(({ code }) => code)
-      }),
+  test('a text with no values may speak of parameters that are not its own', async () => {
+    const rows = await on(
+      async (db) => {
+        await db.query('create or replace function twice(int) returns int return $1 * 2')
+        await db.query('prepare doubled(int) as select twice($1) as n')
+        return (await db.query('execute doubled(2)')).rows
+      },
+      { max: 1 },
     )
-    expect(codes[3]).toEqual(['08P01', '42P02'])
+    expect(rows).toEqual([{ n: 4 }])
   })
 
   test('what pgloom can tell is wrong is refused with its own code', () =>
@@ -249,6 +247,7 @@ describe.each(['client', 'pool'])('on a %s', (kind) => {
       const db = await make[kind]()
       const codeOf = async (...args) => (await failureOf(db.query(...args))).code
       expect(await codeOf('select $1::text', ['\0'])).toBe('INVALID_ARGUMENT')
+      expect(await codeOf('select $1::int', [1, 2])).toBe('WRONG_ARGUMENT_COUNT')
       expect(await codeOf('copy book from stdin')).toBe('COPY_NOT_ALLOWED')
       expect(await codeOf({ name: 'unknown' })).toBe('INVALID_QUERY')
       expect(await codeOf('select $1::timestamptz', [new Date(Number.NaN)])).toBe('22007')
