@@ -1,8 +1,8 @@
 // Writes dist/cjs/, for loaders that cannot `require` an ES module, such as Jest's. The others get the ES modules
 // by either route (the `module-sync`, `module` and `bun` conditions in package.json), and so hold one copy.
 //
-// The adapters for Kysely and Drizzle are the exception. Those libraries have one set of classes for `import` and
-// another for `require`, and an adapter must extend the set that the app uses, so `require` always gets it from here.
+// The adapters for Kysely and Drizzle 0.45 are the exception. Those libraries can have one set of classes for
+// `import` and another for `require`, and an adapter must extend the app's set, so `require` always gets it from here.
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { dirname, join, posix, sep } from 'node:path'
 import { build } from 'esbuild'

@@ -87,11 +87,10 @@ await check('every entry point runs where `require` cannot load an ES module', (
 await check('the types of the two forms agree', () =>
   compiles(full, root, 'nodenext', 'nodenext', ['used-by-import.mts']),
 )
-await check('Drizzle 1.0 has types under node10 and node16', () => {
-  const app = join(scratch, 'drizzle-v1')
-  compiles(app, full, 'node10', 'commonjs', ['typed.ts'])
-  compiles(app, full, 'node16', 'node16', ['typed.cts'])
-})
+// Drizzle 1.0 is itself an ES module only, which node16 does not let CommonJS import.
+await check('Drizzle 1.0 has types under node10', () =>
+  compiles(join(scratch, 'drizzle-v1'), full, 'node10', 'commonjs', ['typed.ts']),
+)
 
 await check('pgloom installs from a git URL', () => {
   const app = makeApp('from-git', [gitUrl()])

@@ -26,6 +26,7 @@ Object.assign(process.env, {
   DO_NOT_TRACK: '1',
   BUN_RUNTIME_TRANSPILER_CACHE_PATH: '0',
   pnpm_config_update_notifier: 'false',
+  pnpm_config_store_dir: join(scratch, 'pnpm-store'),
 })
 
 function certificate(name, ...options) {
@@ -125,7 +126,7 @@ async function checkJest() {
         watchman: false,
       }
       await check(`Jest, ${mode}, timers faked ${enableGlobally ? 'before' : 'after'} import`, () =>
-        run(app, process.execPath, ...flags, tool('jest'), '--forceExit', '--config', JSON.stringify(config)),
+        run(app, process.execPath, ...flags, tool('jest'), '--config', JSON.stringify(config)),
       )
     }
   }
@@ -140,7 +141,7 @@ function checkPnpm() {
   const refused = attempt(folder, tool('pnpm'), 'add', url)
   notEqual(refused.status, 0)
   match(refused.stdout + refused.stderr, /allowBuilds/)
-  run(folder, tool('pnpm'), 'add', '--allow-build=pgloom', url)
+  run(folder, tool('pnpm'), 'add', `--allow-build=pgloom@${url}`, url)
   equal(run(folder, process.execPath, 'alone.mjs'), 'ok\n')
 }
 

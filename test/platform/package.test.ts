@@ -32,7 +32,7 @@ test('every adapter is exported, and every file that package.json names is built
 test.for(['dist/src/index.js', 'dist/cjs/src/index.cjs'])(
   'a stack trace from %s names the source',
   async (file) => {
-    const program = `import('./${file}').then(({ quoteIdentifier }) => quoteIdentifier('')).catch((error) => console.log(error.stack))`
+    const program = `import('./${file}').then((pgloom) => pgloom.sql.identifier('')[pgloom.rewriteQuery]({})).catch((error) => console.log(error.stack))`
     const { stdout } = await node('--enable-source-maps', '-e', program)
     const [, path, line] = /(src[\\/]sql[\\/]\S+\.ts):(\d+)/.exec(stdout)!
     expect(readFileSync(join(root, path), 'utf8').split('\n')[Number(line) - 1]).toMatch(/new PgloomError/)
