@@ -18,7 +18,7 @@ const list = (names: string) => names.trim().split(/\s+/)
 const CONNECT_OPTIONS = [
   ...list(`connectionString host port user password database ssl applicationName options connectTimeoutMs
     targetSessionAttrs loadBalanceHosts channelBinding requireAuth oauthToken gss keepAlive maxMessageBytes
-    wireTrace connectionTimeoutMillis keepAliveInitialDelayMillis scramMaxIterations`),
+    stream wireTrace connectionTimeoutMillis keepAliveInitialDelayMillis scramMaxIterations`),
   ...OPTION_KEYWORDS,
 ]
 const CLIENT_OPTIONS = list(
@@ -32,7 +32,6 @@ const TRANSACTION_OPTIONS = list('isolation readOnly deferrable retries signal t
 
 /** For names that pgloom cannot honour, and whose nearest name would mislead. */
 const ADVICE = new Map([
-  ['stream', 'it opens its own sockets, so give a host and a port, or the directory of a Unix socket'],
   ['connection', 'give the settings themselves, and server parameters as options: "-c name=value"'],
   ['Client', 'for a class of your own, use pgloom/pg'],
   ['timezone', 'write options: "-c timezone=UTC"'],

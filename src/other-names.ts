@@ -46,6 +46,7 @@ export const CONNECT_NAMES = names({
   ssl_mode: ['sslmode', asGiven],
   onnotice: ['onNotice', aFunction],
   scramMaxIterations: ['scramMaxIterations', wholeNumber(0)],
+  stream: ['stream', aFunction],
   // An ORM's configuration may have objects under these two.
   service: ['service', text],
   replication: ['replication', (value) => text(value) ?? flag(value)],

@@ -9,6 +9,7 @@ import { WireTrace } from '../protocol/wire-trace.js'
 import { isDeno, isWorkerd } from '../runtime.js'
 import { clearTimeout, setTimeout, type Timer } from '../timers.js'
 import { explainMisframed, STARTUP_MESSAGE_BYTES } from './first-answer.js'
+import { dialOwnSocket } from './own-socket.js'
 import type { Settings } from './settings.js'
 import type { WireReceiver } from './wire.js'
 
@@ -64,7 +65,10 @@ export class Channel {
       keepAlive: settings.keepAliveMs !== undefined,
       keepAliveInitialDelay: settings.keepAliveMs,
     }
-    this.#socket = this.#watch(this.#dial({ ...address, ...tcp }))
+    const socket = settings.stream
+      ? dialOwnSocket(settings.stream, address, settings.keepAliveMs).on('data', this.#onData)
+      : this.#dial({ ...address, ...tcp })
+    this.#socket = this.#watch(socket)
     this.#socket.once('connect', () => this.#wake?.())
     signal.addEventListener('abort', () => this.destroy(), { once: true })
   }

@@ -1,3 +1,4 @@
+import type { Socket } from 'node:net'
 import type { ConnectionOptions, SecureContextOptions } from 'node:tls'
 import type { WireTraceOptions } from '../protocol/wire-trace.js'
 import type { ServerInfo } from '../tracing/tracer.js'
@@ -62,6 +63,8 @@ export interface ConnectOptions {
   scramMaxIterations?: number | undefined
   /** TCP keepalive. On by default, after a minute of silence. */
   keepAlive?: boolean | undefined
+  /** Makes the socket of each connection and cancel request, as for a tunnel. One that is not yet dialled will be. */
+  stream?: (() => Socket) | undefined
   /** The largest message to take from the server. By default 1 GiB, the protocol's own limit. */
   maxMessageBytes?: number | undefined
   /** Reports every message in both directions, in the format of libpq's PQtrace. */

@@ -44,8 +44,8 @@ export async function openWire(settings: Settings, { signal, startup }: OpenWire
   for (const target of targets) {
     for (const host of hosts) {
       const server = { ...settings.server, host: host.host, port: host.port }
-      const addresses = await withDeadline(connectTimeoutMs, signal, () => addressesOf(host)).catch((error) =>
-        noteOrThrow(describeHost(host), error),
+      const addresses = await withDeadline(connectTimeoutMs, signal, () => addressesOf(host, settings)).catch(
+        (error) => noteOrThrow(describeHost(host), error),
       )
       for (const address of order(addresses ?? [])) {
         const wire = await withDeadline(connectTimeoutMs, signal, (signal) =>
@@ -60,12 +60,13 @@ export async function openWire(settings: Settings, { signal, startup }: OpenWire
   throw summarize(failures, hosts.length)
 }
 
-async function addressesOf(host: Host): Promise<Address[]> {
+async function addressesOf(host: Host, { stream }: Settings): Promise<Address[]> {
   const path = socketPath(host)
   if (path) return [{ path }]
   const name = host.hostaddr ?? host.host
   // workerd must dial the name: it verifies certificates against that, and Hyperdrive's is not in DNS.
-  const found = isIP(name) || isWorkerd ? [{ address: name }] : await lookup(name, { all: true })
+  // The user's own socket may lead where our DNS does not.
+  const found = isIP(name) || isWorkerd || stream ? [{ address: name }] : await lookup(name, { all: true })
   return [...new Set(found.map(({ address }) => address))].map((address) => ({
     host: address,
     port: host.port,

@@ -20,6 +20,7 @@ export interface Settings {
   readonly connectTimeoutMs: number
   /** The silence before the first probe. Undefined when keepalive is off; 0 for the system's value. */
   readonly keepAliveMs: number | undefined
+  readonly stream: ConnectOptions['stream']
   readonly tls: TlsSettings
   readonly auth: AuthSettings
   /** Minor versions of protocol 3. */
@@ -57,6 +58,7 @@ export function resolveSettings(url: string | undefined, given: ConnectOptions):
       parameters.stringOptions.connectionTimeoutMillis ??
       fromSeconds(parameters.integer('connect_timeout') ?? 10),
     keepAliveMs: resolveKeepAlive(parameters, options),
+    stream: options.stream,
     tls: resolveTls(parameters, options.ssl),
     auth: resolveAuth(parameters, options),
     protocol: resolveProtocol(parameters),

@@ -1,4 +1,5 @@
 import { cpSync, mkdirSync, readFileSync } from 'node:fs'
+import { createConnection } from 'node:net'
 import { createSecureContext } from 'node:tls'
 import { beforeAll, describe, expect, test, vi } from 'vitest'
 import { openWire } from '../../src/connect/open-wire.js'
@@ -70,6 +71,17 @@ describe.skipIf(!openssl)("other clients' names for TLS", () => {
     expect(await connection.queryOne('select ssl from pg_stat_ssl where pid = pg_backend_pid()')).toEqual({
       ssl: true,
     })
+  })
+
+  test('TLS runs over the socket of the option stream, and is verified for the host', async () => {
+    const options = {
+      stream: () => createConnection(server.port, '127.0.0.1'),
+      sslrootcert: path('root.crt'),
+      tls: true,
+    }
+    expect((await session(url, { ...options, host: 'a.db.invalid' })).tls).toMatch(/^TLS/)
+    const error = await failure(session(url, { ...options, host: 'other.invalid' }))
+    expect(error.code).toBe('TLS_VERIFICATION_FAILED')
   })
 
   test("Heroku's PGSSLMODE encrypts without verifying", async () => {
