@@ -113,13 +113,14 @@ describe('options', () => {
     }
     const names = [
       ...namesIn('src/connect/connect-options.ts', 'ConnectOptions'),
-      ...namesIn('src/client/client-options.ts', 'ClientOptions'),
+      ...namesIn('src/client/session/session-context.ts', 'SessionOptions'),
+      ...namesIn('src/client/statements/client-context.ts', 'ClientOptions'),
       ...namesIn('src/pool/pool-options.ts', 'PoolOptions'),
     ]
     expect(names).toContain('afterConnect')
-    expect(Object.keys(ofPool(Object.fromEntries(names.map((name) => [name, 1]))))).toEqual(
-      expect.arrayContaining(names),
-    )
+    expect(
+      Object.keys(ofPool(Object.fromEntries(names.map((name) => [name, name === 'stream' ? () => {} : 1])))),
+    ).toEqual(expect.arrayContaining(names))
   })
 })
 

@@ -15,6 +15,7 @@ const uuid = 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11'
 
 /** The type, the argument, and the text of what the server then holds. */
 const accepted: [string, unknown, string | null][] = [
+  ['oid', -1, '4294967295'],
   ['jsonb', [], '[]'],
   ['jsonb', [{ a: 1 }], '[{"a": 1}]'],
   ['document', [1], '[1]'],
@@ -143,7 +144,7 @@ const refused: [string, unknown, RegExp][] = [
   ['int2', 32768, /out of range for int2/],
   ['int4', 2 ** 31, /out of range for int4/],
   ['int4', -(2n ** 31n) - 1n, /out of range for int4/],
-  ['oid', -1, /out of range for oid/],
+  ['oid', 2 ** 32, /out of range for oid/],
   ['int8', 2n ** 63n, /out of range for int8/],
   ['int8', 1e19, /out of range for int8/],
   ['int8', 2 ** 53, /safe integers.*bigint/],

@@ -8,10 +8,10 @@ export async function connectBothWays(url, options = {}) {
   const both = [cached, unnamed]
   afterAll(() => Promise.all(both.map((connection) => connection.end())))
 
-  /** The first row, as an array, once every path has given the same: cold, warm, unnamed and simple. */
+  /** The first row, as an array, once every path has given the same: fresh, named, cached, unnamed and simple. */
   async function row(sql, args?, types?) {
     const rows: any[] = []
-    for (const connection of [cached, cached, unnamed, unnamed]) {
+    for (const connection of [cached, cached, cached, unnamed, unnamed]) {
       rows.push(await connection.queryOne(sql, args, { rowMode: 'array', types }))
     }
     for (const other of rows.slice(1)) expect(other).toStrictEqual(rows[0])
@@ -25,10 +25,10 @@ export async function connectBothWays(url, options = {}) {
 
   const value = async (expression, args?, types?) => (await row(`select ${expression}`, args, types))[0]
 
-  /** The error, once both connections have given the same and gone on working. */
+  /** The error, once every path has given the same and gone on working. */
   async function failure(expression, args?, types?) {
     const errors: any[] = []
-    for (const connection of both) {
+    for (const connection of [cached, cached, cached, unnamed]) {
       const error = await connection.query(`select ${expression}`, args, { types }).then(
         () => expect.unreachable(`select ${expression} did not fail`),
         (error) => error,
@@ -36,7 +36,7 @@ export async function connectBothWays(url, options = {}) {
       errors.push(error)
       expect(await connection.queryOne('select 1 as one')).toEqual({ one: 1 })
     }
-    expect(errors[1].message).toBe(errors[0].message)
+    for (const error of errors.slice(1)) expect(error.message).toBe(errors[0].message)
     return errors[0]
   }
 

@@ -51,7 +51,8 @@ export const int4Codec = smallIntegerCodec('int4', 4, -0x8000_0000, 0x7fff_ffff,
   return int32At(buffer, start)
 })
 
-export const oidCodec = smallIntegerCodec('oid', 4, 0, 0xffff_ffff, (buffer, start, end) => {
+/** The server takes a negative int4 for the oid with the same bits. */
+export const oidCodec = smallIntegerCodec('oid', 4, -0x8000_0000, 0xffff_ffff, (buffer, start, end) => {
   expectBytes(end - start, 4)
   return int32At(buffer, start) >>> 0
 })

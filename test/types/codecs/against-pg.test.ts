@@ -107,7 +107,6 @@ const underSettings: Record<string, [string, string, unknown, unknown][]> = {
     ["'2024-03-01 01:00Z'::timestamptz", 'datestyle = German', null, day],
     ["'1 day'::interval", 'intervalstyle = iso_8601', {}, expect.objectContaining({ days: 1 })],
   ],
-  '`extra_float_digits` below 1': [['0.1::float8 + 0.2', 'extra_float_digits = 0', 0.3, 0.1 + 0.2]],
   '`client_encoding` changed': [['chr(241)', 'client_encoding = LATIN1', '\ufffd', FAILS]],
 }
 

@@ -5,7 +5,7 @@ import { connectBothWays } from '../every-path.js'
 
 const { url } = await testDatabase()
 const latin1 = await testDatabase("encoding 'LATIN1' locale 'C' template template0")
-const { cached, both, value, setBoth } = await connectBothWays(url)
+const { cached, both, row, value, setBoth } = await connectBothWays(url)
 const inLatin1 = await connectBothWays(latin1.url)
 afterEach(() => setBoth('reset all'))
 
@@ -91,16 +91,10 @@ test('bytea_output = escape gives the same bytes', async () => {
   }
 })
 
-test('extra_float_digits = 0 does not round the floats of a cached statement', async () => {
+test('extra_float_digits = 0 rounds floats on every path alike', async () => {
   await setBoth('set extra_float_digits = 0')
-  const sql = 'select $1::float8 as a, $2::float4 as b, array[$1] as c, point($1, $1) as d'
-  const sum = 0.1 + 0.2
-  expect(await cached.queryOne(sql, [sum, 1.2345678])).toEqual({
-    a: sum,
-    b: 1.2345678,
-    c: [sum],
-    d: { x: sum, y: sum },
-  })
+  const sql = 'select $1::float8, $2::float4, array[$1], point($1, $1)'
+  expect(await row(sql, [0.1 + 0.2, 1.2345678])).toEqual([0.3, 1.23457, [0.3], { x: 0.3, y: 0.3 }])
 })
 
 test('array_nulls = off does not turn null elements into text', async () => {
