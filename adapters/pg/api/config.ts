@@ -29,7 +29,7 @@ export interface ClientConfig {
   query_timeout?: number | undefined
   types?: CustomTypesConfig | undefined
   pipeline?: boolean | undefined
-  /** Refused: pgloom opens its own sockets. */
+  /** Makes the `net.Socket` of each connection, as for a tunnel. */
   stream?: () => Duplex | undefined
 }
 

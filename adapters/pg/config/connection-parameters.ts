@@ -56,8 +56,9 @@ export class ConnectionParameters {
   /** The same for pgloom, with nothing left to those of its defaults that differ. */
   toClientOptions(): ClientOptions {
     const config = this.#config
-    if (config.stream) throw unsupported('stream', 'give a host and port, or the directory of a Unix socket')
-    if (this.#replication) throw unsupported('replication', "use 'pgloom/replication'")
+    if (this.#replication) {
+      throw new PgloomError('INVALID_OPTION', "pgloom/pg has no replication option; use 'pgloom/replication'")
+    }
     const { sslnegotiation } = this
     return {
       connectionString: sslnegotiation && `postgres://?sslnegotiation=${encodeURIComponent(sslnegotiation)}`,
@@ -74,6 +75,7 @@ export class ConnectionParameters {
       lock_timeout: this.lock_timeout,
       idle_in_transaction_session_timeout: this.idle_in_transaction_session_timeout,
       connectTimeoutMs: Number(config.connectionTimeoutMillis) || 0,
+      stream: config.stream as ClientOptions['stream'],
       keepAlive: Boolean(config.keepAlive),
       keepAliveInitialDelayMillis: config.keepAliveInitialDelayMillis || undefined,
     }
@@ -116,8 +118,4 @@ function tlsOfEnvironment(): unknown {
   if (mode === 'no-verify') return mode
   if (mode === 'disable') return false
   return ['prefer', 'require', 'verify-ca', 'verify-full'].includes(mode) || defaults.ssl
-}
-
-function unsupported(option: string, advice: string): PgloomError {
-  return new PgloomError('INVALID_OPTION', `pgloom/pg has no ${option} option; ${advice}`)
 }

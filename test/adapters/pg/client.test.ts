@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { createServer } from 'node:net'
+import { createServer, Socket } from 'node:net'
 import { inspect } from 'node:util'
 import { expect, onTestFinished, test } from 'vitest'
 import { failureOf, until, untilWaiting } from '../../support/handles.js'
@@ -221,6 +221,15 @@ test("the config's server settings are in force", async () => {
   expect(row.all).toEqual(['spare', '1min', '2s', '3min', 'app'])
 })
 
+test('the stream option makes the socket', async () => {
+  const used = await same(async ({ client }) => {
+    const socket = new Socket()
+    await (await client({ stream: () => socket })).query('select 1')
+    return socket.bytesRead > 0
+  })
+  expect(used).toBe(true)
+})
+
 test('a password or a key is not shown when a client or a pool is logged', () =>
   ours(({ pg }) => {
     const config = { host: 'db.invalid', password: 'hunter2', ssl: { key: 'hunter3' } }
@@ -231,7 +240,7 @@ test('a password or a key is not shown when a client or a pool is logged', () =>
 
 test('options that cannot be honoured are refused by name', () =>
   ours(async ({ pg, client }) => {
-    expect(await messageOf(client({ stream: () => undefined }))).toMatch(/no stream option/)
+    expect(await messageOf(client({ stream: () => undefined }))).toMatch(/stream must return a net.Socket/)
     expect(await messageOf(client({ replication: 'database' }))).toMatch(/pgloom\/replication/)
     expect(() => new pg.Pool({ pool: Promise.resolve() })).toThrow(/pool must be a pgloom pool/)
     expect(() => new pg.Pool(url)).toThrow(/takes an object/)
