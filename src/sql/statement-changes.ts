@@ -12,7 +12,7 @@ export type Change =
 /** Every command that is not here counts as DDL. */
 const HARMLESS_COMMANDS = new Set(
   `select insert update delete merge with values table explain copy truncate lock declare fetch move close
-  begin start savepoint release commit end rollback abort prepare execute deallocate show listen notify unlisten
+  begin start savepoint release commit end rollback abort prepare execute show listen notify unlisten
   vacuum analyze analyse checkpoint cluster reindex refresh comment`.split(/\s+/),
 )
 
@@ -37,6 +37,8 @@ export function changesOf(statement: readonly Token[]): Change[] {
     if (second === 'all') return [{ kind: 'reset all' }, { kind: 'discard temp' }]
     return second.startsWith('temp') ? [{ kind: 'discard temp' }] : []
   }
+  // No cached statement may follow it in one flight.
+  if (command === 'deallocate') return [{ kind: 'setting', name: undefined, local: true }]
   if (command === 'do' || command === 'call') return [schemaChange(false, command === 'do'), ANY_SETTING]
 
   const changes: Change[] = []

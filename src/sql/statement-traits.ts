@@ -25,6 +25,8 @@ export interface StatementTraits {
   readonly endsTransaction: boolean
   /** Every statement is BEGIN, COMMIT, ROLLBACK or SET TRANSACTION, which no query may precede. */
   readonly onlyBoundsTransaction: boolean
+  /** One LOCK, which is sent before a transaction takes its snapshot so as to see what the lock's holder commits. */
+  readonly locksTables: boolean
   /** A string may say `now`, `today` or the like, which the server turns into a time once, at Parse. */
   readonly readsClockAtParse: boolean
   /** It may have a `*` for columns, so that its result changes when a table gains one. */
@@ -76,6 +78,7 @@ export function analyze(sql: string): StatementTraits {
     opensTransaction,
     endsTransaction,
     onlyBoundsTransaction,
+    locksTables: statementCount === 1 && commandOf(first) === 'lock',
     readsClockAtParse: first.some(({ kind, text }) => kind === 'string' && CLOCK_WORD.test(text)),
     hasStar: first.some(isStar),
     hasConflictParameter: hasConflictParameter(first),

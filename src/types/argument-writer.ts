@@ -48,9 +48,15 @@ export function createArgumentWriter(oids: readonly number[], context: TypeConte
 /** The same for arguments of which none `needsType`. */
 export function writeUntypedArguments(writer: MessageWriter, args: readonly unknown[]): void {
   writer.int16(0).int16(args.length)
-  for (const value of args) {
-    if (value === null || value === undefined) writer.int32(-1)
-    else writeText(writer, `${value}`)
+  let index = 0
+  try {
+    for (; index < args.length; index++) {
+      const value = args[index]
+      if (value === null || value === undefined) writer.int32(-1)
+      else writeText(writer, `${value}`)
+    }
+  } catch (error) {
+    throw invalidArgument(`argument $${index + 1}`, 'as text', error)
   }
 }
 

@@ -1,4 +1,5 @@
 // The table of values: which codec a type gets under which options.
+import { originalOf } from './argument-snapshot.js'
 import { arrayCodec } from './codecs/array-codec.js'
 import { boolCodec } from './codecs/bool-codec.js'
 import { byteaCodec } from './codecs/bytea-codec.js'
@@ -162,7 +163,7 @@ function customize(standard: Codec, custom: CustomCodec, typeName: string): Code
   }
   const encoding: Partial<Codec> | undefined = custom.encode && {
     format(value) {
-      const text = custom.encode!(value)
+      const text = custom.encode!(originalOf(value))
       if (typeof text !== 'string') throw new Error(`the codec for ${typeName} must encode to a string`)
       return text
     },

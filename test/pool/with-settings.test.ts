@@ -1,7 +1,7 @@
 import { rewriteQuery } from 'pgloom'
 import { describe, expect, test } from 'vitest'
 import { testDatabase } from '../support/database.js'
-import { heat, messageLog, stopClock, testPool, times } from '../support/handles.js'
+import { heat, messageLog, stopClock, testPool, times, untilWaiting } from '../support/handles.js'
 import { startProxy } from '../support/proxy.js'
 
 const { url, admin, name: database } = await testDatabase()
@@ -184,4 +184,30 @@ test.each([
 ])('the settings %o are refused at once', (settings) => {
   const refusal = { code: 'INVALID_OPTION', message: expect.not.stringContaining('secret') }
   expect(() => testPool(url).withSettings(settings)).toThrow(expect.objectContaining(refusal))
+})
+
+test('a statement parsed after a transaction has dropped its role is not cached for that role', async () => {
+  stopClock()
+  await admin('create schema hidden create table secret (v int); grant select on hidden.secret to public')
+  const mine = as(testPool(url, { max: 1 }), 'a')
+  const peek = (db) => db.query('select v from hidden.secret')
+  await mine.transaction((tx) => tx.query('set local role none').then(() => heat(() => peek(tx))))
+  await expect(peek(mine)).rejects.toMatchObject({ code: '42501' })
+})
+
+test("a transaction that begins with LOCK sees what the lock's holder commits", async () => {
+  await admin('create schema "A, b" create table ledger (v int)')
+  const pool = testPool(url)
+  const holder = await pool.begin()
+  await holder.query('insert into "A, b".ledger values (1)')
+  const read = (tx) =>
+    tx
+      .query('lock ledger')
+      .then(() => tx.queryOne("select count(*)::int, current_setting('app.a') as a from ledger"))
+  const seen = pool
+    .withSettings({ search_path: '"A, b", PUBLIC', 'app.a': 1 })
+    .transaction(read, { isolation: 'repeatable read' })
+  await untilWaiting(admin, 'Lock')
+  await holder.commit()
+  expect(await seen).toEqual({ count: 1, a: '1' })
 })

@@ -113,12 +113,11 @@ test('a composite that this connection alters is seen at once', async () => {
   }
 })
 
-test('a composite that gains a field elsewhere fails once, and is then right', async () => {
+test('a composite that gains a field elsewhere is read with it at once', async () => {
   await admin('create table growing (a int); insert into growing values (1)')
   const read = () => cached.queryOne('select growing from growing', [], { types: objects })
   expect(await read()).toEqual({ growing: { a: 1 } })
   await admin('alter table growing add b int default 2')
-  await expect(read()).rejects.toThrow(/column "growing".*altered, try again/)
   expect(await read()).toEqual({ growing: { a: 1, b: 2 } })
 })
 

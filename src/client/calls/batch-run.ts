@@ -84,16 +84,20 @@ export class BatchRun {
     const time = now()
     const rest = this.#calls.slice(this.#results.length)
     const isUnready = (call: Call) =>
-      statements.mayNeedDescribing(call, settings) && !statements.plan(call, settings, 'later', time)
+      statements.mayNeedDescribing(call, settings) && !statements.plan(call, settings, 'first', time)
     const describes = this.#describesAll || rest.some(isUnready)
     const toDescribe = new Map<StatementText, Call>()
     let inDoubt = false
     let mayHaveRunDdl = false
+    let mayLookUpTypes = false
     let end = 0
     for (const call of rest) {
       const { traits } = call.text
       const mayNeedIt = statements.mayNeedDescribing(call, settings)
       if (mayNeedIt && (inDoubt || (describes && mayHaveRunDdl))) break
+      // Types are looked up after the flight, by when this item may have dropped them.
+      if (mayLookUpTypes && traits.changes.some(({ kind }) => kind === 'schema')) break
+      mayLookUpTypes ||= traits.preparable && call.text.result?.ownTypes.length !== 0
       if (describes && !mayHaveRunDdl && (mayNeedIt || this.#describesAll)) toDescribe.set(call.text, call)
       inDoubt ||= putsInDoubt(traits.changes, call.args)
       mayHaveRunDdl ||= !traits.plainRead && !traits.plainWrite
@@ -130,8 +134,14 @@ export class BatchRun {
     const parsed = new Map<StatementText, Step>()
     const sentAt = toDescribe.length > 0 ? now() : time
     let inDoubt = false
+    let repeatable = this.#calls.slice(0, start).every(isRepeatable)
     for (const [index, call] of calls.entries()) {
-      const position = index === 0 || statements.position === 'first' ? statements.position : 'later'
+      const isRetryable = index === 0 && statements.position === 'retryable'
+      const position = isRetryable
+        ? 'retryable'
+        : repeatable && statements.position !== 'first'
+          ? 'later'
+          : 'first'
       const described = inDoubt ? undefined : descriptions.get(call.text)
       const step = statements.plan(call, job.settings, position, sentAt, described, parsed.get(call.text))!
       try {
@@ -142,6 +152,7 @@ export class BatchRun {
         this.#isStale = !described && start === 0 && statements.bindFailed(step, error)
         throw error
       }
+      repeatable &&= isRepeatable(call)
       if (step.newName) parsed.set(call.text, step)
       inDoubt ||= putsInDoubt(call.text.traits.changes, call.args)
     }
@@ -158,7 +169,8 @@ export class BatchRun {
     if (step) this.#failedAt = start + errorAt
     if (!step || !errorBeforeRun) throw error
     // Mere suspicion is not enough to run earlier items again, since a rollback leaves sequences advanced.
-    const isSuspect = statements.bindFailed(step, error)
+    const isSuspect =
+      statements.bindFailed(step, error) && this.#calls.slice(0, start + errorAt).every(isRepeatable)
     this.#isStale = isSuspect && (this.#results.length === 0 || provesStale(error) || step.guessedWrong)
     if (isSuspect && !this.#isStale && step.cached && session.status === 'idle') {
       const [current] = await describeAhead(runner, job, [step.use], { purpose: 'run' }).catch(() => [])
@@ -167,4 +179,10 @@ export class BatchRun {
     }
     throw step.explain(error)
   }
+}
+
+/** Whether a rollback undoes all that it does, sequences aside. A function may take a lock that outlasts one. */
+function isRepeatable({ text: { traits } }: Call): boolean {
+  if (traits.plainRead || traits.plainWrite) return true
+  return traits.changes.length > 0 && traits.changes.every(({ kind }) => kind === 'setting')
 }

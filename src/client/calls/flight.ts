@@ -92,6 +92,8 @@ export class Flight implements ResultListener {
 
   replied(reader: ResultReader): void {
     const { statements, session } = this.#runner
+    // A session's first statement also fills its backend's caches.
+    if (!this.preamble?.probes) statements.timed(this.steps, reader.rowBytes)
     for (const step of this.steps) statements.settle(step)
     for (const trace of this.#prepareTraces ?? NONE) {
       const error = this.steps[reader.errorAt]?.reported ? undefined : reader.error

@@ -149,11 +149,9 @@ export class QueryJob extends Job implements FlightListener {
   }
 
   answered(flight: Flight): void {
-    const { error, errorBeforeRun, serverFailed, rowBytes } = flight.reader
+    const { error, errorBeforeRun, serverFailed } = flight.reader
     const runner = this.runner!
     const step = flight.steps[0]!
-    // A session's first statement also fills its backend's caches.
-    if (step.use.text.traits.preparable && !flight.preamble?.probes) runner.statements.timed(step, rowBytes)
     if (error === undefined) {
       // Only a read is safe to call aborted once it has run. Anything else may have changed data.
       if (this.interruption?.fired && step.use.text.traits.plainRead) this.fail(this.interruption.error())

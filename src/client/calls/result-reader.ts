@@ -3,7 +3,7 @@ import { BackendCode } from '../../protocol/codes.js'
 import type { Field } from '../../protocol/reply-readers.js'
 import { dataCommand, tagCount } from '../session/command-tag.js'
 import { type Exchange, unexpectedMessage } from '../session/session.js'
-import type { RowShape, StatementUse } from '../statements/descriptions.js'
+import type { RowShape } from '../statements/descriptions.js'
 import type { Step } from '../statements/step.js'
 import type { Runner } from '../transactions/job.js'
 import type { QueryResult } from './call-types.js'
@@ -19,8 +19,10 @@ interface Decoder {
 
 interface Undecoded {
   readonly rows: unknown[]
+  /** The rows from here on are still bytes. */
+  readonly from: number
   readonly shape: RowShape
-  readonly use: StatementUse
+  readonly step: Step
 }
 
 const MOST_LOOKUP_TRIES = 10
@@ -47,7 +49,7 @@ export class ResultReader implements Exchange {
   #step: Step
   #phase: 'sent' | 'describing' | 'running' = 'sent'
   #rows: unknown[] = []
-  #fields = NO_FIELDS
+  #shape: RowShape | undefined
   /** Missing while rows are kept as bytes, until their types have been looked up. */
   #decoder: Decoder | undefined = SKIP
   #undecoded: Undecoded[] | undefined
@@ -75,7 +77,12 @@ export class ResultReader implements Exchange {
           decoder ? decoder.decode(buffer, start, end) : Buffer.from(buffer.subarray(start, end)),
         )
       } catch (error) {
-        this.#fail(error)
+        // A codec has found that its type has changed, as a table's row type does with a new column.
+        if (this.#shape!.session.catalog.generation === 0) this.#fail(error)
+        else {
+          this.#keepBytes(this.#shape!)
+          this.#rows.push(Buffer.from(buffer.subarray(start, end)))
+        }
       }
       return
     }
@@ -142,7 +149,7 @@ export class ResultReader implements Exchange {
   #expectRows(): void {
     const { use, binary } = this.#step
     const shape = this.error === undefined ? this.#step.shape : undefined
-    this.#fields = shape ? shape.fields : NO_FIELDS
+    this.#shape = shape
     this.#decoder = shape ? shape.decoder(use, binary) : SKIP
   }
 
@@ -155,7 +162,7 @@ export class ResultReader implements Exchange {
     try {
       const shape = statements.types.shapes.get(description)
       if (describes) statements.described(step, shape)
-      this.#fields = shape.fields
+      this.#shape = shape
       if (step.shape && haveSameTypes(step.shape, shape) && step.shape.isKnownFor(step.use)) {
         this.#decoder = (shape.isKnownFor(step.use) ? shape : step.shape).decoder(step.use, step.binary)
       } else if (step.binary) {
@@ -164,35 +171,44 @@ export class ResultReader implements Exchange {
           "the result's types changed while the call was under way; make it again",
         )
       } else if (shape.isKnownFor(step.use)) this.#decoder = shape.decoder(step.use, false)
-      else {
-        this.#decoder = undefined
-        this.#undecoded ??= []
-        this.#undecoded.push({ rows: this.#rows, shape, use: step.use })
-      }
+      else this.#keepBytes(shape)
     } catch (error) {
       this.#fail(error)
     }
   }
 
+  #keepBytes(shape: RowShape): void {
+    this.#decoder = undefined
+    this.#undecoded ??= []
+    this.#undecoded.push({ rows: this.#rows, from: this.#rows.length, shape, step: this.#step })
+  }
+
   #finishResult(command: string, rowCount: number): void {
     if (this.#endsInCommit && this.results.length === this.#steps.length) return
-    const count = this.results.push({ rows: this.#rows, rowCount, command, fields: this.#fields })
+    const count = this.results.push({
+      rows: this.#rows,
+      rowCount,
+      command,
+      fields: this.#shape?.fields ?? NO_FIELDS,
+    })
     this.#phase = 'sent'
     this.#rows = []
     if (count < this.#steps.length) {
       this.#step = this.#steps[count]!
       this.#expectRows()
     } else {
-      this.#fields = NO_FIELDS
+      this.#shape = undefined
     }
   }
 
   async #decodeLate(undecoded: Undecoded[]): Promise<void> {
     try {
-      for (const { rows, shape, use } of undecoded) {
+      for (const { rows, from, shape: described, step } of undecoded) {
+        const shape = this.#runner.statements.renewTypes().shapes.get(described.description)
         await this.#learnDespiteCancels(shape)
-        const decoder = shape.decoder(use, false)
-        for (const [index, bytes] of (rows as Buffer[]).entries()) {
+        const decoder = shape.decoder(step.use, step.binary)
+        for (let index = from; index < rows.length; index++) {
+          const bytes = rows[index] as Buffer
           rows[index] = decoder.decode(bytes, 0, bytes.length)
         }
       }

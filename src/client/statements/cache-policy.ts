@@ -11,7 +11,7 @@ const LONGEST_CACHED_TEXT = 32 * 1024
 /**
  * What happens if a cached statement turns out stale here.
  * - `retryable`: it runs again unseen.
- * - `first`: it fails a transaction that the caller has begun, and in which nothing has run.
+ * - `first`: it fails a call that has to succeed, such as the first in a transaction that the caller has begun.
  * - `later`: it fails what has run before it.
  */
 export type Position = 'retryable' | 'first' | 'later'
@@ -73,16 +73,18 @@ export function decide(
 const CUSTOM_PLANS = 5
 const SLOW_MS = 100
 const SLOW_GENERIC_MS = 20
-/** Time spent on moving a large result says nothing of its plan. */
+/** Time spent on a long batch, or on moving a large result, says nothing of a plan. */
+const BATCH_ITEM_MS = 1
 const RESULT_BYTES_PER_MS = 10_000
 
 /** How many milliseconds of a run count as slow: none for a quick one. `serverMs` is less the round trips. */
 export function slowMs(
   statement: CachedStatement | undefined,
   serverMs: number,
+  statements: number,
   resultBytes: number,
 ): number {
-  const ms = serverMs - resultBytes / RESULT_BYTES_PER_MS
+  const ms = serverMs - (statements - 1) * BATCH_ITEM_MS - resultBytes / RESULT_BYTES_PER_MS
   const mayBeGeneric = statement && statement.runs >= CUSTOM_PLANS && statement.parameters.oids.length > 0
   return ms > (mayBeGeneric ? SLOW_GENERIC_MS : SLOW_MS) ? ms : 0
 }

@@ -103,6 +103,7 @@ export class Parameters {
 export class RowShape implements ResultTypes {
   /** Frozen, since every result of the statement shares it. */
   readonly fields: readonly Field[]
+  readonly description: string
   readonly ownTypes: readonly number[]
   readonly hasStyledText: boolean
   readonly session: SessionTypes
@@ -121,6 +122,7 @@ export class RowShape implements ResultTypes {
     const fields = Object.freeze(columns.map(({ format, ...field }) => Object.freeze(field)))
     const oids = fields.map(({ dataTypeID }) => dataTypeID)
     this.fields = fields
+    this.description = description
     this.ownTypes = ownTypesOf(oids)
     this.hasStyledText = oids.some((oid) =>
       /date|timestamp|interval/.test(builtinTypes.get(oid)?.name ?? 'date'),

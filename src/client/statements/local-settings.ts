@@ -1,5 +1,6 @@
 import { PgloomError } from '../../errors.js'
 import { invalidOption } from '../../option-checks.js'
+import { quoteIdentifier, quoteLiteral } from '../../sql/quote.js'
 import { bearingOf } from './setting-names.js'
 
 /** Settings by name, as `withSettings` takes them. */
@@ -35,10 +36,27 @@ export class LocalSettings {
     this.key = key
   }
 
+  /**
+   * The server's own settings among them as commands, which unlike a query take no snapshot. A search path is a
+   * list of names in `set_config`, and a list of strings in SET.
+   */
+  asCommands(): string[] {
+    return Object.entries(this.values)
+      .filter(([name]) => !name.includes('.'))
+      .map(([name, value]) => {
+        const parts =
+          name === 'search_path' ? (value.match(/"(?:[^"]|"")*"|[^\s,]+/g) ?? ['']).map(unquoted) : [value]
+        return `set local ${quoteIdentifier(name)} = ${parts.map(quoteLiteral).join(', ')}`
+      })
+  }
+
   has(name: string): boolean {
     return this.values[name] !== undefined
   }
 }
+
+const unquoted = (name: string) =>
+  name[0] === '"' ? name.slice(1, -1).replaceAll('""', '"') : name.toLowerCase()
 
 /** The value stays out of the messages, as arguments do. */
 function checked(name: string, value: unknown): string {
@@ -47,6 +65,7 @@ function checked(name: string, value: unknown): string {
   if (name === '' || name.includes('\0')) throw refusal('has no valid name')
   if (name.toLowerCase() === 'client_encoding')
     throw refusal('cannot be changed; pgloom reads and writes UTF8 only')
+  if (/^transaction_(isolation|deferrable)$/i.test(name)) throw refusal('is an option of transaction()')
   // A tenant that is missing by mistake must not become the text 'undefined', nor no tenant at all.
   if (!['string', 'number', 'bigint', 'boolean'].includes(typeof value))
     throw refusal(`must be a string, a number or a boolean; given: ${value === null ? value : typeof value}`)

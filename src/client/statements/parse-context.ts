@@ -100,8 +100,10 @@ export class ParseContext {
     return textRows(this.#session, QUESTION).then(
       (rows) => {
         const values = JSON.stringify(rows.flat())
-        this.#askedNow = values === JSON.stringify(atStart) ? '' : values
-        if (this.#session.status === 'idle') this.#askedOutside = this.#askedNow
+        const isOutside = this.#session.status === 'idle'
+        // Inside a transaction, '' stands for whatever its handle's settings have made of them.
+        this.#askedNow = isOutside && values === JSON.stringify(atStart) ? '' : values
+        if (isOutside) this.#askedOutside = this.#askedNow
         this.parameterReported()
       },
       () => {},

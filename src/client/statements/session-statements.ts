@@ -130,11 +130,12 @@ export class SessionStatements implements SessionFacts, StateListener {
     const decision = decide(use, this, key, statement, position, time)
     const step = new Step(use, key, this.#schemaVersion, time)
     // A pooler may parse a statement again on another server session, where its types can differ.
-    if (decision === 'cached' && !this.probe.pooler && statement!.shape.isKnownFor(use)) {
+    if (decision === 'cached' && !this.probe.pooler) {
       const { parameters, shape } = statement!
-      if (use.needsTypes && !parameters.known) return undefined
-      step.bindTo(statement!).writeArgumentsFor(parameters, 'binary')
-      return step.expectRows(shape, this.#floatsAreExact(local))
+      if (shape.isKnownFor(use) && (!use.needsTypes || parameters.known)) {
+        step.bindTo(statement!).writeArgumentsFor(parameters, 'binary')
+        return step.expectRows(shape, this.#floatsAreExact(local))
+      }
     }
 
     const parameters = described?.parameters ?? (use.needsTypes ? this.#recall(step, statement) : undefined)
@@ -242,13 +243,21 @@ export class SessionStatements implements SessionFacts, StateListener {
     if (this.#cache.get(step.key!, use.text.sql)?.name !== newName) this.#unclosed.push(newName)
   }
 
-  /** The flight that has just been answered held this step alone. */
-  timed(step: Step, resultBytes: number): void {
+  /** The flight that has just been answered held these steps. Which of them was slow cannot be told. */
+  timed(steps: readonly Step[], resultBytes: number): void {
     const { lastReplyMs, roundTripMs } = this.#session
-    const ms = slowMs(step.cached, lastReplyMs - 2 * roundTripMs, resultBytes)
-    if (ms === 0) return
-    step.use.text.noteSlowRun(ms)
-    this.#cache.evict(this.#cache.get(step.key ?? '', step.use.text.sql))
+    for (const { cached, use, key } of steps) {
+      const ms = slowMs(cached, lastReplyMs - 2 * roundTripMs, steps.length, resultBytes)
+      if (ms === 0 || !use.text.traits.preparable) continue
+      use.text.noteSlowRun(ms)
+      this.#cache.evict(this.#cache.get(key ?? '', use.text.sql))
+    }
+  }
+
+  /** For when a row has shown that a type is no longer as it was looked up. */
+  renewTypes(): KnownTypes {
+    if (this.#types.catalog.generation > 0) this.#forget(true)
+    return this.#types
   }
 
   /**

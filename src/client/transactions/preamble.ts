@@ -10,7 +10,8 @@ import { ServerProbe } from '../statements/server-probe.js'
 import type { Job, Runner } from './job.js'
 import { rollBack } from './transaction.js'
 
-type Part = 'begin' | 'probe' | 'settings'
+/** A `command` sets one setting ahead of a LOCK. The next statement then gets them all, as usual. */
+type Part = 'begin' | 'probe' | 'settings' | { readonly command: string }
 
 const NONE: readonly never[] = []
 /** By guard, and then by the number of settings. The same string each time is quick to look up. */
@@ -63,7 +64,9 @@ export class Preamble implements Lead, Exchange {
     this.#asAtStart = probes && runner.statements.isAsAtStart
     if (begin !== undefined) this.#parts.push('begin')
     if (probes) this.#parts.push('probe')
-    if (sets) this.#parts.push('settings')
+    if (sets && job.text?.traits.locksTables)
+      this.#parts.push(...job.settings!.asCommands().map((command) => ({ command })))
+    else if (sets) this.#parts.push('settings')
   }
 
   get owner(): unknown {
@@ -86,6 +89,7 @@ export class Preamble implements Lead, Exchange {
   write(writer: MessageWriter): void {
     for (const part of this.#parts) {
       if (part === 'settings') this.#writeSettings(writer)
+      else if (typeof part === 'object') writeBareStatement(writer, part.command)
       else writeBareStatement(writer, part === 'begin' ? this.#begin! : ServerProbe.sql)
     }
   }

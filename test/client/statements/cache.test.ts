@@ -35,16 +35,22 @@ describe('what goes on the wire', () => {
     return { connection, flightOf }
   }
 
-  test('a statement that has run slowly is planned afresh', async () => {
-    const connection = await testConnection(url)
-    const nap = (seconds) => connection.query('select pg_sleep($1)', [seconds])
-    await heat(() => nap(0))
-    expect(await prepared(connection)).toHaveLength(1)
-    vi.mocked(performance.now).mockRestore()
-    await nap(0.3)
-    for (let runs = 0; runs < 200; runs++) await nap(0)
-    expect(await prepared(connection)).toEqual([])
-  })
+  test.each(['query', 'batch'])(
+    'a statement that has run slowly in a %s is planned afresh',
+    async (method) => {
+      const connection = await testConnection(url)
+      const nap = (seconds) => {
+        const call = ['select pg_sleep($1)', [seconds]]
+        return method === 'query' ? connection.query(...call) : connection.batch([call])
+      }
+      await heat(() => nap(0))
+      expect(await prepared(connection)).toHaveLength(1)
+      vi.mocked(performance.now).mockRestore()
+      await nap(0.3)
+      for (let runs = 0; runs < 200; runs++) await nap(0)
+      expect(await prepared(connection)).toEqual([])
+    },
+  )
 
   test("a first run is one round trip, the session's first too, and leaves nothing prepared", async () => {
     const { connection, flightOf } = await watched()
@@ -482,4 +488,60 @@ test('a statement that fails while it runs is not run again', async () => {
   await heat(() => connection.query(sql, [1]))
   await expect(connection.query(sql, [0])).rejects.toMatchObject({ code: '22012' })
   expect(await connection.queryOne("select currval('runs')::int as n")).toEqual({ n: 10 })
+})
+
+describe('in a batch', () => {
+  test('an item that a rollback cannot undo is not run twice for a stale one after it', async () => {
+    const connection = await testConnection(url)
+    const lockAndRead = async () => {
+      const results = await connection.batch(['select pg_advisory_lock(1)', 'select code from item'])
+      await connection.query('select pg_advisory_unlock(1)')
+      return results[1].rows
+    }
+    await heat(lockAndRead)
+    await admin('alter table item alter code type text')
+    expect(await lockAndRead()).toEqual([{ code: '7' }])
+    expect(
+      await admin("select from pg_locks where locktype = 'advisory' and pid = $1", [connection.processId]),
+    ).toEqual([])
+  })
+
+  test('a cached statement works after DEALLOCATE, and a type is read before it is dropped', async () => {
+    const connection = await testConnection(url)
+    await heat(() => connection.query('select 1'))
+    expect(await connection.batch(['select 1', 'deallocate all', 'select 1'])).toHaveLength(3)
+    const results = await connection.batch([
+      "create type brief as enum ('a')",
+      "select array['a'::brief]",
+      'drop type brief',
+    ])
+    expect(results[1].rows).toEqual([{ array: ['a'] }])
+  })
+
+  test('a statement that was cached with plain values takes a Date beside a domain', async () => {
+    const connection = await testConnection(url)
+    const run = (date) =>
+      connection.batch([
+        ['select *, $1::information_schema.cardinal_number, $2::timestamptz from item', [1, date]],
+      ])
+    for (let runs = 0; runs < 9; runs++, clock.ms += 300) await run(null)
+    expect((await run(new Date(0)))[0].rows[0].timestamptz).toEqual(new Date(0))
+  })
+
+  test('a NUL after a function call is INVALID_ARGUMENT', async () => {
+    const batch = (await testConnection(url)).batch([
+      'select pg_advisory_xact_lock(1)',
+      ['select $1::text', ['\0']],
+    ])
+    await expect(batch).rejects.toMatchObject({ code: 'INVALID_ARGUMENT', batchIndex: 1 })
+  })
+})
+
+test("a new column does not fail a read of its table's row type", async () => {
+  const connection = await testConnection(url, { types: { composite: 'object' } })
+  const read = (db) => db.queryOne('select id, item from item')
+  await heat(() => read(connection))
+  await admin('alter table item add extra int')
+  const row = await connection.transaction((tx) => tx.query('select 1').then(() => read(tx)))
+  expect(row).toEqual({ id: 1, item: { id: 1, code: 7, extra: null } })
 })

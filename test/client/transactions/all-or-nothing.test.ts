@@ -207,6 +207,33 @@ describe('a call sends the values that its arguments had when it was made', () =
     await Promise.all([pool.script('select 1'), sendAndChange()])
   })
 
+  test('beside a custom codec, which gets the very object unless that has changed', async () => {
+    class List extends Array {
+      toSql() {
+        return this.join()
+      }
+    }
+    class Moment extends Date {}
+    const red = {}
+    const encode = (value) =>
+      value === red ? 'red' : value instanceof Secret ? JSON.stringify(value) : value.toSql()
+    const pool = testPool(url, { types: { codecs: { text: { encode } } } })
+    const [list, point, moment] = [List.of(1, 2), new Point(), new Moment(1000)]
+    const keyed = { key: { toJSON: (key) => key } }
+    const text = 'select $1::text, $2::text, $3::text, $4::jsonb, $5::timestamptz, $6::jsonb'
+    const row = pool.queryOne(text, [red, new Secret(), list, point, moment, keyed], { rowMode: 'array' })
+    list.length = point.x = 0
+    moment.setTime(0)
+    expect(await row).toEqual(['red', '{"value":1}', '1,2', { x: 1, y: 2 }, new Date(1000), { key: 'key' }])
+  })
+
+  test.runIf(JSON.rawJSON)('with raw JSON as it is', async () => {
+    const row = await testPool(url).queryOne('select $1::jsonb::text', [
+      { id: JSON.rawJSON('12345678901234567890') },
+    ])
+    expect(Object.values(row)).toEqual(['{"id": 12345678901234567890}'])
+  })
+
   test('in the sql tag', async () => {
     const ids = [1, 2]
     const row = testPool(url).queryOne(sql`select ${ids}::int[] as ids`)
