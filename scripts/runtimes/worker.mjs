@@ -15,7 +15,13 @@ const exercises = ({ SERVERS: { url, urlAfterDeadHost, accentedUrl, ca }, TRUSTS
           for (const ssl of [{ ca }, { servername: 'other.invalid' }, { checkServerIdentity() {} }]) {
             await refuses(url, { ssl }, { code: 'INVALID_TLS_SETTINGS' })
           }
-          for (const setting of ['sslrootcert=root.crt', 'hostaddr=127.0.0.1', 'sslnegotiation=direct']) {
+          for (const setting of [
+            'sslrootcert=a.crt',
+            'sslcert=a.crt',
+            'sslcrl=a.crl',
+            'hostaddr=127.0.0.1',
+            'sslnegotiation=direct',
+          ]) {
             await refuses(`${url}?sslmode=verify-full&${setting}`, {}, { code: 'INVALID_TLS_SETTINGS' })
           }
           await refuses(`${url}?channel_binding=require`, {}, { code: 'AUTH_METHOD_REFUSED' })

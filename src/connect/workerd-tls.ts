@@ -2,6 +2,7 @@ import type { PeerCertificate, TLSSocket } from 'node:tls'
 import { PgloomError } from '../errors.js'
 import type { Channel } from './channel.js'
 import type { TlsSettings } from './tls-settings.js'
+import { userFile } from './user-files.js'
 
 const HANDSHAKE_FAILED =
   'the TLS handshake failed. Cloudflare Workers accept only a certificate from a public authority that names ' +
@@ -30,11 +31,16 @@ export async function startWorkerdTls(
   return Object.assign(socket, { getPeerCertificate: () => ({}) as PeerCertificate })
 }
 
+/** Whether the user chose the file, in place of libpq's default. */
+const isNamed = (path: string | undefined, name: string) =>
+  path !== undefined && path !== userFile(`.postgresql/${name}`, name)
+
 function findUnsupported(settings: TlsSettings, host: string, { address }: Channel): string | undefined {
   if (settings.direct) return 'sslnegotiation=direct'
   if (settings.certificateMode === 'require') return 'sslcertmode=require'
-  if (settings.rootFileNamed && settings.rootFile !== undefined && settings.rootFile !== 'system')
-    return 'sslrootcert'
+  if (isNamed(settings.rootFile, 'root.crt') && settings.rootFile !== 'system') return 'sslrootcert'
+  if (isNamed(settings.certificateFile, 'postgresql.crt')) return 'sslcert'
+  if (isNamed(settings.revocationFile, 'root.crl') || settings.revocationDirectory) return 'sslcrl'
   if (settings.mode === 'verify-full' && 'host' in address && address.host !== host) return 'hostaddr'
   const option = Object.entries(settings.options()).find(
     ([name, value]) => name !== 'rejectUnauthorized' && !(name === 'servername' && value === host),
