@@ -40,6 +40,7 @@ const tarball = pack()
 
 const alone = makeApp('alone', [tarball])
 await check('pgloom runs with no optional peer installed', () => runs(alone, 'alone.mjs'))
+await check('a bundle of both forms has one copy', () => bundles(alone, 'both-forms.mjs'))
 await check('the pgloom command generates a function that runs', () => runsCommand(alone))
 
 for (const [kysely, drizzle, adapter] of [

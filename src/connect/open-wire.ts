@@ -1,4 +1,3 @@
-import { lookup } from 'node:dns/promises'
 import { isIP } from 'node:net'
 import { DatabaseError, PgloomError } from '../errors.js'
 import { isError } from '../failures.js'
@@ -66,7 +65,9 @@ async function addressesOf(host: Host, { stream }: Settings): Promise<Address[]>
   const name = host.hostaddr ?? host.host
   // workerd must dial the name: it verifies certificates against that, and Hyperdrive's is not in DNS.
   // The user's own socket may lead where our DNS does not.
-  const found = isIP(name) || isWorkerd || stream ? [{ address: name }] : await lookup(name, { all: true })
+  if (isIP(name) || isWorkerd || stream) return [{ host: name, port: host.port }]
+  const { lookup } = await import('node:dns/promises')
+  const found = await lookup(name, { all: true })
   return [...new Set(found.map(({ address }) => address))].map((address) => ({
     host: address,
     port: host.port,
