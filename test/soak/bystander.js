@@ -22,9 +22,10 @@ export class Ledger {
   }
 
   async check(admin) {
+    const tables = ['counter', 'guarded', 'log', 'triggered']
     const { rows } = await admin.query(`
       select id, sum(n)::float8 as total
-      from (select id, n from counter union all select id, n from guarded union all select id, n from log) writes
+      from (${tables.map((table) => `select id, n from ${table}`).join(' union all ')}) writes
       group by id having sum(n) > 0`)
     const stored = new Map(rows.map(({ id, total }) => [id, total]))
     assert.deepEqual(stored, this.#totals, 'each write took effect exactly once')

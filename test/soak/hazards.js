@@ -17,7 +17,13 @@ export const schema = (ids) => `
     return true;
   end $$;
   create view lingering as select id from counter where linger(id);
-  grant select on lingering to member`
+  grant select on lingering to member;
+
+  create table triggered (id int, n int);
+  create function linger_on_row() returns trigger language plpgsql
+    as 'begin perform linger(new.id); return new; end';
+  create trigger linger before insert on triggered for each row execute function linger_on_row();
+  grant all on triggered to member`
 
 const LOCK_TABLE = 'lock table guarded'
 const LOCK_ROW = 'select from counter where id = 0 for update'
@@ -60,4 +66,5 @@ export const HAZARDS = [
     text: 'insert into log (id, n) select $1, $2 where linger($1)',
     writes: true,
   },
+  { name: 'slow trigger', hold: SLOW_DOWN, text: 'insert into triggered values ($1, $2)', writes: true },
 ]
