@@ -14,7 +14,7 @@ import type { Lag } from './lag.js'
 import type { Progress } from './progress.js'
 import { type Change, Relations } from './relations.js'
 import type { ReplicationSession } from './replication-session.js'
-import { StreamTypes } from './stream-types.js'
+import { StreamTypes, waitForNewTypes } from './stream-types.js'
 
 interface OpenTransaction {
   begin: PgoutputMessage<'Begin'>
@@ -153,7 +153,12 @@ export class ChangeStream implements EventSource {
   }
 
   async #loadTypes(oids: number[]): Promise<void> {
-    if (oids.length > 0) await this.#session.beside((query) => this.#types.load(oids, query))
+    if (oids.length === 0) return
+    const xid = this.#transaction?.begin.xid
+    await this.#session.beside(async (query) => {
+      if (xid !== undefined) await waitForNewTypes(query, oids, xid, this.#session.pid)
+      await this.#types.load(oids, query)
+    })
   }
 
   #coverMessageSoon(): void {

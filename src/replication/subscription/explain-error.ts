@@ -97,10 +97,13 @@ export function slotMissing(config: SubscriptionConfig, cause?: unknown): Pgloom
   )
 }
 
-export function slotNotToBeMade({ slot }: SubscriptionConfig): PgloomError {
+export function slotNotToBeMade({ slot }: SubscriptionConfig, onStandby: boolean): PgloomError {
+  const elsewhere = onStandby
+    ? "This server is a standby: to follow a slot on the primary, set targetSessionAttrs: 'primary'. "
+    : ''
   return new PgloomError(
     'SLOT_MISSING',
-    `the slot "${slot}" does not exist, and createSlot is false. If it was dropped or left behind in a ` +
+    `the slot "${slot}" does not exist, and createSlot is false. ${elsewhere}If it was dropped or left behind in a ` +
       `failover, a new one would skip the changes in between; without createSlot: false, ${START_AFRESH}`,
   )
 }

@@ -81,6 +81,11 @@ export class ReplicationSession {
     return { silenceTimeoutMs, intervalMs: Math.min(LONGEST_BEAT_MS, senderMs / 4, silenceTimeoutMs / 4) }
   }
 
+  /** Of the walsender, once configured. */
+  get pid(): number {
+    return this.#pid
+  }
+
   /** Call first. */
   async configure(): Promise<Backend> {
     const [row] = await this.records(`${AS_LOGIN_ROLE}; ${SESSION_SETTINGS};

@@ -39,14 +39,17 @@ export async function checkRoomForCopy(session: ReplicationSession): Promise<voi
   throw new PgloomError('SLOT_LIMIT', `a snapshot needs two free replication slots; ${MORE_SLOTS}`)
 }
 
-/** Undefined on a primary. A `'synced'` slot is a copy of the primary's, of no use before a promotion. */
+/**
+ * Undefined on a primary. A `'failover'` slot belongs to the primary: it is a copy, of no use before a promotion,
+ * or what was left here when this server was the primary.
+ */
 export async function readStandbyState(
   session: ReplicationSession,
-): Promise<{ slot: 'missing' | 'synced' | 'own' } | undefined> {
+): Promise<{ slot: 'missing' | 'failover' | 'own' } | undefined> {
   const [row] = await session.records(`select slot.* from (select) server
     left join pg_catalog.pg_replication_slots slot on slot_name = '${session.config.slot}'
     where pg_catalog.pg_is_in_recovery()`)
-  return row && { slot: !row.slot_name ? 'missing' : row.synced === 't' ? 'synced' : 'own' }
+  return row && { slot: !row.slot_name ? 'missing' : row.failover === 't' ? 'failover' : 'own' }
 }
 
 /** The subscription's slot, which must be free, or undefined when there is none. */

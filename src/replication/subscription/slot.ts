@@ -47,7 +47,7 @@ export class Slot {
     const standby = await readStandbyState(session)
     if (standby) {
       const leftOnPrimary = standby.slot === 'missing' && this.#lastServer?.standby === false
-      if (this.#config.failover || standby.slot === 'synced' || leftOnPrimary)
+      if (this.#config.failover || standby.slot === 'failover' || leftOnPrimary)
         throw slotOnStandby(this.#config)
     }
     const { system, sharedUntil } = await checkHistory(
@@ -68,7 +68,7 @@ export class Slot {
     const position = await this.#find(session)
     if (position === undefined) {
       if (this.#stage.name === 'following') throw slotMissing(config)
-      if (!config.createSlot) throw slotNotToBeMade(config)
+      if (!config.createSlot) throw slotNotToBeMade(config, this.#lastServer?.standby === true)
     }
     if (config.failover) for (const gap of await findFailoverGaps(session)) config.warn(gap)
     if (position === undefined && config.snapshot) {

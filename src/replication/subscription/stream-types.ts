@@ -1,4 +1,6 @@
+import { backoffMs } from '../../backoff.js'
 import { quoteLiteral } from '../../sql/quote.js'
+import { sleep } from '../../timers.js'
 import { createTextDecoder } from '../../types/row-decoder.js'
 import { TypeCatalog } from '../../types/type-catalog.js'
 import type { TypeContext } from '../../types/type-context.js'
@@ -83,4 +85,22 @@ export class StreamTypes extends TypeCatalog {
         `${isArray ? ' in arrays' : ''}, which come as text; unless it was an enum, give types.codecs an entry for it`,
     )
   }
+}
+
+/**
+ * The stream has a transaction once it is flushed, and the catalog shows it only after any wait for a synchronous
+ * standby. Until then, the types that it made look dropped. If we are such a standby, it may be waiting for us.
+ */
+export async function waitForNewTypes(
+  run: RunQuery,
+  oids: number[],
+  xid: number,
+  walsenderPid: number,
+): Promise<void> {
+  const stillHidden = `select 1 from pg_catalog.pg_locks
+    where transactionid = '${xid}' and mode = 'ExclusiveLock' and granted
+      and not '{${oids}}' <@ array(select oid from pg_catalog.pg_type where oid = any ('{${oids}}'))
+      and not exists (
+        select from pg_catalog.pg_stat_replication where pid = ${walsenderPid} and sync_state <> 'async')`
+  for (let looks = 1; (await run(stillHidden)).length > 0; looks++) await sleep(backoffMs(looks))
 }

@@ -166,3 +166,36 @@ test.runIf(majorVersion >= 17)(
     await expect(changes.event()).rejects.toMatchObject({ code: 'SLOT_MISSING' })
   },
 )
+
+test.runIf(majorVersion >= 17)('createSlot: false at a standby says how to reach the primary', async () => {
+  const { primary, url, open } = await start()
+  await (await open(primary.url)).close()
+  const error = await open(url, { createSlot: false }).catch((error) => error)
+  expect(error).toMatchObject({ code: 'SLOT_MISSING', message: expect.stringContaining('is a standby') })
+  await open(url, { createSlot: false, targetSessionAttrs: 'primary' })
+})
+
+test.runIf(majorVersion >= 17)(
+  'after a switchover, the slot that stayed on the former primary is passed over',
+  async () => {
+    const { primary, standby, url, open, synced, promote } = await start()
+    warnings()
+    const first = await open(primary.url, { failover: true })
+    await synced('books')
+    await first.close()
+    await primary.server.stop()
+    await promote()
+    primary.server.writeFile('data/standby.signal', '')
+    primary.server.configure({
+      synchronized_standby_slots: '',
+      primary_conninfo: `host=127.0.0.1 port=${standby.server.port} user=postgres password=${primary.server.password}`,
+    })
+    await primary.server.start()
+
+    const formerFirst = url.replace(/@(.*),(.*)\//, '@$2,$1/')
+    const changes = await open(formerFirst, { createSlot: false })
+    expect(await standby.admin('select active from pg_replication_slots')).toEqual([{ active: true }])
+    await standby.admin('insert into book values (1)')
+    expect(ids(await changes.transaction())).toEqual([1])
+  },
+)

@@ -2,11 +2,19 @@
 
 import { execFileSync } from 'node:child_process'
 import { renameSync, rmSync } from 'node:fs'
-import { afterAll, expect, onTestFinished, test } from 'vitest'
+import { afterAll, describe, expect, onTestFinished, test } from 'vitest'
 import { certificateFactory, openssl } from '../../connect/certificates.js'
 import { sharedServer } from '../../support/database.js'
 import { startServer } from '../../support/server.js'
-import { adminOf, eventually, ids, otherSession, published, replicationConnection } from '../fixture.js'
+import {
+  adminOf,
+  eventually,
+  ids,
+  otherSession,
+  published,
+  replicationConnection,
+  warnings,
+} from '../fixture.js'
 import { startSeverableProxy } from './severable-proxy.js'
 
 const server = await startServer({ wal_level: 'logical', max_replication_slots: 3 })
@@ -47,6 +55,50 @@ test.runIf(openssl)('a snapshot and its stream pass over verified TLS', async ()
   expect(await admin(links, [table])).toEqual([{ ssl: true }, { ssl: true }])
   await insert(2)
   expect([ids(await changes.transaction()), ids(await changes.transaction())]).toEqual([[1], [2]])
+})
+
+describe('while a commit waits for a synchronous standby', () => {
+  /** Commits a new type and a value of it. Only that session waits for the standby. */
+  async function commitNewType(table, standbyName) {
+    await admin("alter system set synchronous_commit = 'local'")
+    await admin(`alter system set synchronous_standby_names = '${standbyName}'`)
+    onTestFinished(async () => {
+      await admin('alter system reset all')
+      await admin('select pg_reload_conf()')
+    })
+    await admin('select pg_reload_conf()')
+    // The checkpointer is what tells the other processes that standbys are named.
+    await admin('checkpoint')
+    const session = await otherSession(server.url)
+    const committed = session.query(`set synchronous_commit = on;
+      create domain ${table}_flag as bool; alter table ${table} add flags ${table}_flag[];
+      insert into ${table} (id, flags) values (1, '{f}')`)
+    return { committed, stopWaiting: () => admin('select pg_cancel_backend($1)', [session.processID]) }
+  }
+
+  test('a type that it makes is waited for, and not taken for a dropped one', async () => {
+    const { table, open } = await published(database)
+    const warned = warnings()
+    let looks = 0
+    const queryEnd = (sql) => void (/pg_locks|typtype/.test(sql) && looks++)
+    const changes = await open({ tracer: { queryStart: ({ sql }) => sql, queryEnd } })
+    const { committed, stopWaiting } = await commitNewType(table, 'absent')
+    const transaction = changes.transaction()
+    await eventually(() => expect(looks).toBeGreaterThan(1))
+    await stopWaiting()
+    await committed
+    expect((await transaction)[1].row.flags).toEqual([false])
+    expect(warned).toEqual([])
+  })
+
+  test('a subscription that is that standby does not wait for itself', async () => {
+    const { table, open } = await published(database)
+    warnings()
+    const changes = await open({ applicationName: table })
+    const { committed } = await commitNewType(table, table)
+    changes.ack((await changes.transaction()).lsn)
+    expect((await committed).at(-1).rowCount).toBe(1)
+  })
 })
 
 test('a shutdown does not wait for an acknowledgement, nor count as one', async () => {
