@@ -94,7 +94,14 @@ test("importing 'pgloom' loads none of the toolkit's streams or JSON", async () 
     platform: 'node',
     packages: 'external',
   })
-  const loaded = Object.keys(metafile.inputs).flatMap((path) => /protocol\/(.*)\.ts$/.exec(path)?.[1] ?? [])
+  // What is behind an import() loads only when it is used.
+  const files = new Set([Object.values(metafile.outputs)[0].entryPoint])
+  for (const file of files) {
+    for (const { kind, path, external } of metafile.inputs[file].imports) {
+      if (kind !== 'dynamic-import' && !external) files.add(path)
+    }
+  }
+  const loaded = [...files].flatMap((path) => /protocol\/(.*)\.ts$/.exec(path)?.[1] ?? [])
   expect(loaded).toContain('message-framer')
   expect(loaded.filter((name) => /^(index|frontend|backend)$|stream|json|shapes/.test(name))).toEqual([])
 })
