@@ -13,7 +13,7 @@ import type { LocalSettings } from './local-settings.js'
 import { ParseContext } from './parse-context.js'
 import { ServerProbe } from './server-probe.js'
 import { CachedStatement, StatementCache } from './statement-cache.js'
-import type { StatementText } from './statement-text.js'
+import type { LastParse, StatementText } from './statement-text.js'
 import { Step } from './step.js'
 
 /** Whether the server says outright that a prepared statement is gone or out of date. */
@@ -98,9 +98,11 @@ export class SessionStatements implements SessionFacts, StateListener {
 
   /** Whether it would take one exchange: no describing before it, and no look-up of types after. */
   isReady(use: StatementUse, local: LocalSettings | undefined, time: number): boolean {
-    const { result } = use.text
-    if (result === undefined || this.probe.isDue) return false
     this.#catchUp(use, time)
+    // In a transaction a look-up would come after the next statement, which may fail it.
+    const isOutside = this.#session.status === 'idle'
+    const result = isOutside ? use.text.result : this.#lastParse(use, this.#parseContext.key(local))?.result
+    if (result === undefined || this.probe.isDue) return false
     if (result.ownTypes.length > 0 && use.types.columns !== 'text') {
       if (!result.ownTypes.every((oid) => this.#types.catalog.knows(oid))) return false
     }
@@ -223,14 +225,16 @@ export class SessionStatements implements SessionFacts, StateListener {
   described(step: Step, shape: RowShape): void {
     const { use, key, newName, at } = step
     const parameters = step.reported!
-    use.text.noteResult(shape)
+    // Not the shape itself, which would keep this session's decoders alive for as long as the text.
+    const result = { ownTypes: shape.ownTypes, hasStyledText: shape.hasStyledText }
+    use.text.noteResult(result)
     if (key === undefined || step.schemaVersion !== this.#context.schemaVersion) return
-    if (use.needsTypes || !use.text.parameters(key))
-      use.text.noteParameters(key, {
-        description: parameters.description,
-        schemaVersion: step.schemaVersion,
-        at,
-      })
+    use.text.noteParse(key, {
+      parameters: parameters.description,
+      result,
+      schemaVersion: step.schemaVersion,
+      at,
+    })
     if (newName && shape.session.catalog === this.#types.catalog)
       this.#cache.add(new CachedStatement(newName, key, use.text.sql, { parameters, shape }, at))
   }
@@ -321,13 +325,18 @@ export class SessionStatements implements SessionFacts, StateListener {
     return step.parse(name, this.probe.pooler ? `${sql}\n-- ${name}` : sql)
   }
 
+  #lastParse({ text }: StatementUse, key: string | undefined): LastParse | undefined {
+    const parse = key === undefined ? undefined : text.lastParse(key)
+    return parse?.schemaVersion === this.#schemaVersion ? parse : undefined
+  }
+
   /** The parameter types of an earlier Parse, if the arguments may be written for them. */
   #recall({ use, key, at }: Step, statement: CachedStatement | undefined): Parameters | undefined {
     if (statement && at - statement.parsedAt < TRUSTED_MS && statement.parameters.known)
       return statement.parameters
-    const known = key === undefined ? undefined : use.text.parameters(key)
-    if (known?.schemaVersion !== this.#schemaVersion) return undefined
-    const parameters = this.#types.parameters.get(known.description)
+    const known = this.#lastParse(use, key)
+    if (!known) return undefined
+    const parameters = this.#types.parameters.get(known.parameters)
     if (at - known.at < TRUSTED_MS) return parameters.known ? parameters : undefined
     const nameOf = (index: number) =>
       parameters.ownTypes.includes(parameters.oids[index]!)

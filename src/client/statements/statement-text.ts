@@ -10,9 +10,11 @@ const FRESH_RUNS_PER_SLOW_MS = 200
 const MOST_FRESH_RUNS = 200_000
 const MOST_DESCRIPTIONS = 16
 
-/** What the server said of a text's parameters: the body of its ParameterDescription. */
-export interface KnownParameters {
-  readonly description: string
+/** What the server said of a text under one key of a `ParseContext`. */
+export interface LastParse {
+  /** The body of its ParameterDescription. */
+  readonly parameters: string
+  readonly result: ResultTypes
   readonly schemaVersion: number
   readonly at: number
 }
@@ -33,7 +35,7 @@ export class StatementText {
   #preparedAhead = false
   #freshRunsOwed = 0
   #result: ResultTypes | undefined
-  #parameters: Map<string, KnownParameters> | undefined
+  #parses: Map<string, LastParse> | undefined
 
   constructor(sql: string) {
     this.sql = sql
@@ -53,9 +55,8 @@ export class StatementText {
     return this.#preparedAhead || time - this.#lastRunAt < HOT_MS
   }
 
-  /** `key` is that of a `ParseContext`. */
-  parameters(key: string): KnownParameters | undefined {
-    return this.#parameters?.get(key)
+  lastParse(key: string): LastParse | undefined {
+    return this.#parses?.get(key)
   }
 
   noteRun(time: number): void {
@@ -78,8 +79,8 @@ export class StatementText {
     this.#result = result
   }
 
-  noteParameters(key: string, known: KnownParameters): void {
-    if (!this.#parameters || this.#parameters.size >= MOST_DESCRIPTIONS) this.#parameters = new Map()
-    this.#parameters.set(key, known)
+  noteParse(key: string, parse: LastParse): void {
+    if (!this.#parses || this.#parses.size >= MOST_DESCRIPTIONS) this.#parses = new Map()
+    this.#parses.set(key, parse)
   }
 }

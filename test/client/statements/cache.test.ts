@@ -545,3 +545,15 @@ test("a new column does not fail a read of its table's row type", async () => {
   const row = await connection.transaction((tx) => tx.query('select 1').then(() => read(tx)))
   expect(row).toEqual({ id: 1, item: { id: 1, code: 7, extra: null } })
 })
+
+test('in a transaction, a result that has become an enum is not failed by the statement behind it', async () => {
+  const connection = await testConnection(url)
+  await heat(() =>
+    Promise.all([connection.query('select code from item'), connection.query('select 1 / $1', [1])]),
+  )
+  await connection.script("create type grade as enum ('a'); alter table item alter code type grade using 'a'")
+  const both = (tx) => Promise.all([tx.query('select code from item'), tx.query('select 1 / $1', [0])])
+  await expect(
+    connection.transaction((tx) => tx.query('select 1').then(() => both(tx))),
+  ).rejects.toMatchObject({ code: '22012' })
+})
