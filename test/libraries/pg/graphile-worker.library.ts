@@ -2,7 +2,7 @@ import { EventEmitter, once } from 'node:events'
 import { Logger, makeWorkerUtils, run, runMigrations, runOnce } from 'graphile-worker'
 import pg from 'pgloom/pg'
 import { expect, test } from 'vitest'
-import { gate, testPool } from '../../support/handles.js'
+import { gate, testPool, until } from '../../support/handles.js'
 import { drivers, poolOf } from './drivers.js'
 
 const { compare, url, admin } = await drivers()
@@ -24,7 +24,11 @@ test('jobs are added, replaced by key, run, and kept when they fail', async () =
     }
     await runOnce({ pgPool, taskList, ...quiet })
     await utils.release()
-    const { rows } = await pgPool.query(JOBS)
+    // runOnce does not wait for the jobs' outcomes to be stored.
+    const rows = await until(async () => {
+      const { rows } = await pgPool.query(JOBS)
+      return rows.length === 1 && rows[0].last_error && rows
+    })
     await pgPool.end()
     return { job: { ...job, created_at: null, updated_at: null }, seen, rows }
   })
