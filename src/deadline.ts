@@ -15,24 +15,46 @@ const BEAT_MS = 10
 const BUSY_GAP_MS = 15
 const FROZEN_GAP_MS = 100
 const MOST_GAPS = 8
+/** A process that stands still more often during one wait is overloaded, and needs its limits the most. */
+const MOST_FREEZES = 3
 
 let frozenMs = 0
+let freezes = 0
 let lastBeatAt = 0
 let heartbeat: Timer | undefined
 let pendingDeadlines = 0
 let isWatched = false
 const gaps: { from: number; to: number }[] = []
 
-/** A clock, in milliseconds, that stops while the process does. It notices that only while a deadline is pending. */
-export function runningTime(): number {
+/** Gives `now()`, having noted a gap that ends now. Gaps are seen only while the heart beats. */
+function catchUp(): number {
   const time = now()
   const gapMs = heartbeat ? time - lastBeatAt : 0
-  if (gapMs > BUSY_GAP_MS) {
-    if (gapMs > FROZEN_GAP_MS) frozenMs += gapMs - BEAT_MS
-    if (gaps.push({ from: lastBeatAt, to: time }) > MOST_GAPS) gaps.shift()
-    lastBeatAt = time
+  if (gapMs <= BUSY_GAP_MS) return time
+  if (gapMs > FROZEN_GAP_MS) {
+    frozenMs += gapMs - BEAT_MS
+    freezes++
   }
-  return time - frozenMs
+  if (gaps.push({ from: lastBeatAt, to: time }) > MOST_GAPS) gaps.shift()
+  lastBeatAt = time
+  return time
+}
+
+/** Times a wait, less the time for which the process stood still. It notices that while a `Deadline` is pending. */
+export class Stopwatch {
+  readonly #startedAt = catchUp()
+  readonly #frozenMs = frozenMs
+  readonly #freezes = freezes
+
+  get elapsedMs(): number {
+    const ms = catchUp() - this.#startedAt
+    return freezes - this.#freezes > MOST_FREEZES ? ms : ms - (frozenMs - this.#frozenMs)
+  }
+
+  get sawFreeze(): boolean {
+    catchUp()
+    return freezes > this.#freezes
+  }
 }
 
 /** Watches the event loop for the next two beats at least, for `busyMsSince`. */
@@ -46,13 +68,12 @@ export function watchEventLoop(): void {
 
 /** For how much of the time since `from`, a value of `now()`, the process could not have read a reply. */
 export function busyMsSince(from: number): number {
-  runningTime()
+  catchUp()
   return gaps.reduce((sum, gap) => sum + Math.max(0, gap.to - Math.max(from, gap.from)), 0)
 }
 
 function beat(): void {
-  runningTime()
-  lastBeatAt = now()
+  lastBeatAt = catchUp()
   if (!isWatched && pendingDeadlines === 0) {
     clearInterval(heartbeat)
     heartbeat = undefined
@@ -62,16 +83,15 @@ function beat(): void {
 
 /** Calls back after so much running time, and only once the sockets have been read. `Infinity` is never. */
 export class Deadline {
-  readonly #dueAt: number
-  readonly #frozenAtStart: number
+  readonly #stopwatch = new Stopwatch()
+  readonly #delayMs: number
   readonly #onExpiry: () => void
   #timer: Timer | undefined
   #pending = true
   #keepsProcessAlive = true
 
   constructor(delayMs: number, onExpiry: () => void) {
-    this.#dueAt = runningTime() + delayMs
-    this.#frozenAtStart = frozenMs
+    this.#delayMs = delayMs
     this.#onExpiry = onExpiry
     pendingDeadlines++
     watchEventLoop()
@@ -80,8 +100,7 @@ export class Deadline {
 
   /** Whether the process has stood still since it was set. */
   get sawFreeze(): boolean {
-    runningTime()
-    return frozenMs > this.#frozenAtStart
+    return this.#stopwatch.sawFreeze
   }
 
   keepProcessAlive(keep: boolean): void {
@@ -106,7 +125,7 @@ export class Deadline {
 
   #check(frozenBefore: number): void {
     if (!this.#pending) return
-    const leftMs = Math.min(this.#dueAt - runningTime(), frozenMs - frozenBefore)
+    const leftMs = Math.min(this.#delayMs - this.#stopwatch.elapsedMs, frozenMs - frozenBefore)
     if (leftMs >= 1) this.#wait(leftMs)
     else {
       this.cancel()

@@ -23,11 +23,8 @@ export class AcquiredConnection extends ConnectionHandle implements PoolConnecti
     if (!scope.open) return
     if (destroy === true || isError(destroy)) {
       const { session } = scope.queue
-      // A statement that is running would go on without us.
-      if (!session.awaitsCaller)
-        session.wire.cancel(AbortSignal.timeout(session.context.cancelTimeoutMs)).catch(() => {})
       if (scope.queue.idle) void session.end()
-      else session.destroy(released())
+      else session.abort(released())
       scope.revoke(released())
     } else scope.finish(released)
   }

@@ -186,7 +186,7 @@ export class PooledConnection implements QueueOwner {
 
   /** Closes by force, and takes the connection from whoever holds it. */
   destroy(error: Error): void {
-    this.session.destroy(error)
+    this.session.abort(error)
     this.#scope.revoke(error)
   }
 

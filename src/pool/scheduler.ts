@@ -31,7 +31,7 @@ export class Scheduler implements Dispatcher, Demand {
     this.config = config
     this.#connections = new Connections(context, config, this)
     this.#line = new WaitingLine({
-      tracer: context.tracer,
+      context,
       timeoutMs: config.acquireTimeoutMs,
       timeoutError: () => this.#timeoutError(),
       shortened: () => this.serve(),
@@ -186,7 +186,7 @@ export class Scheduler implements Dispatcher, Demand {
   #letPass(time: number): void {
     const blocker = this.#line.firstOn(ALONE)
     if (!blocker) return
-    for (const terms of this.#sharing.mayPass(blocker.since)) {
+    for (const terms of this.#sharing.mayPass(blocker.wait.elapsedMs)) {
       for (let place = this.#line.firstOn(terms); place; place = this.#line.firstOn(terms)) {
         if (this.#sharing.termsFor(place.job, time) !== terms) break
         const connection =

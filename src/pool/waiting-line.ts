@@ -1,11 +1,11 @@
+import type { SessionContext } from '../client/session/session-context.js'
 import type { Job, Terms, Ticket } from '../client/transactions/job.js'
-import { Deadline, runningTime } from '../deadline.js'
+import { Deadline, Stopwatch } from '../deadline.js'
 import { Fifo } from '../fifo.js'
 import { queueMicrotask } from '../timers.js'
-import type { Tracer } from '../tracing/tracer.js'
 
 interface LineOwner {
-  readonly tracer: Tracer<unknown> | undefined
+  readonly context: SessionContext
   readonly timeoutMs: number
   timeoutError(): Error
   /** Someone has left unserved, which may let those behind move. */
@@ -21,7 +21,7 @@ export interface Place extends Ticket {
   readonly trace: unknown
   /** Lower is earlier. */
   readonly order: number
-  readonly since: number
+  readonly wait: Stopwatch
 }
 
 /**
@@ -67,7 +67,7 @@ export class WaitingLine {
       terms,
       trace,
       order,
-      since: runningTime(),
+      wait: new Stopwatch(),
       leave: (error) => this.#leave(place, error),
     }
     let places = this.#byTerms.get(terms)
@@ -101,15 +101,17 @@ export class WaitingLine {
 
   #leave(place: Place, error: unknown): void {
     this.remove(place)
-    this.#owner.tracer?.acquireEnd?.(place.trace, { error, server: undefined })
+    const { tracer, settings } = this.#owner.context
+    tracer?.acquireEnd?.(place.trace, { error, server: undefined })
+    // A read that has been answered where it was first sent needs no connection after all.
+    if (error === undefined) tracer?.release?.(place.trace, { server: settings.server, heldMs: 0 })
     queueMicrotask(() => this.#owner.shortened())
   }
 
   #expire(): void {
-    const time = runningTime()
     this.#deadline = undefined
     for (let place = this.first; place; place = this.first) {
-      const leftMs = place.since + this.#owner.timeoutMs - time
+      const leftMs = this.#owner.timeoutMs - place.wait.elapsedMs
       if (leftMs > 0) {
         this.#deadline ??= new Deadline(leftMs, () => this.#expire())
         return

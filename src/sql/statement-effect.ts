@@ -42,6 +42,7 @@ export function effectOf(tokens: readonly Token[], functions: Set<string>): Effe
   }
 
   let effect: Effect = 'read'
+  let isUnknown = false
   const outerLevels: Level[] = []
   let level: Level = { role: 'other' }
   /** Where a CTE's name is due, and the last `)` that an expression follows directly. */
@@ -75,7 +76,7 @@ export function effectOf(tokens: readonly Token[], functions: Set<string>): Effe
   for (const [index, token] of tokens.entries()) {
     const keyword = keywords[index]!
     const previous = keywords[index - 1] ?? ''
-    if (token.kind === 'unterminated' || dependsOnSession(token)) return 'unknown'
+    if (token.kind === 'unterminated' || dependsOnSession(token)) isUnknown = true
 
     if (token.text === '(') {
       const opensCte = level.inWithList && (previous === 'as' || wordOf(tokens[index - 1]) === 'materialized')
@@ -92,19 +93,19 @@ export function effectOf(tokens: readonly Token[], functions: Set<string>): Effe
       level.inWithList = true
       cteName = index + (keywords[index + 1] === 'recursive' ? 2 : 1)
     } else if (token.kind === 'word' || token.kind === 'quoted') {
-      if (keyword === 'of' && previous === 'current') return 'unknown'
+      if (keyword === 'of' && previous === 'current') isUnknown = true
       if (sessionKeywords.has(keyword)) functions.add('current_user')
       if (nameOf(token) === 'current_setting') functions.add('current_setting')
       if (keyword === 'select') level.selects = true
-      if (keyword === 'into' && level.selects) return 'unknown'
+      if (keyword === 'into' && level.selects) isUnknown = true
       if (tokens[index + 1]?.text === '(') {
-        if (keyword === 'operator') return 'unknown'
+        if (keyword === 'operator') isUnknown = true
         if (!isHarmless(index)) functions.add(nameOf(token))
       }
       if (WRITES.has(keyword) || (previous === 'for' && LOCK_STRENGTHS.has(keyword))) effect = 'write'
     }
   }
-  return effect
+  return isUnknown ? 'unknown' : effect
 }
 
 function dependsOnSession(token: Token): boolean {

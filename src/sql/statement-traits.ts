@@ -66,7 +66,8 @@ export function analyze(sql: string): StatementTraits {
   }
   const preparable = statementCount === 1 && PREPARABLE.has(commandOf(first))
   const functions = new Set<string>()
-  const effect = preparable && changes.length === 0 ? effectOf(first, functions) : 'unknown'
+  const shown = preparable ? effectOf(first, functions) : 'unknown'
+  const effect = changes.length === 0 ? shown : 'unknown'
   return {
     statementCount,
     effect,

@@ -105,6 +105,18 @@ describe('on a link that has gone silent', () => {
     expect(await works()).toBe(true)
   })
 
+  test('a refused call fails its transaction although the BEGIN for that runs out of time', async () => {
+    const { proxy, pool } = await silenced({ shouldPing: () => false, cancelTimeoutMs: 20_000 })
+    proxy.stall()
+    // The cancel request for the BEGIN comes on a link of its own.
+    proxy.onLink = () => proxy.resume()
+    const insert = (tx, args) => tx.query('insert into entry values ($1)', args, { timeoutMs: Infinity })
+    await expect(
+      pool.transaction((tx) => Promise.allSettled([insert(tx, 'no array'), insert(tx, [77])])),
+    ).rejects.toThrow()
+    expect(await admin('select from entry where id = 77')).toEqual([])
+  })
+
   test('a BEGIN and a savepoint end', async () => {
     const { proxy, pool, works } = await silenced({ shouldPing: () => false })
     proxy.stall()
@@ -134,6 +146,17 @@ describe('time for which the process stood still', () => {
       freeze(700)
       expect((await call).rowCount).toBe(1)
     }
+  })
+
+  test('does count in a process that stands still all the time', async () => {
+    const connection = await testConnection(url)
+    const overload = setInterval(() => freeze(110), 1)
+    onTestFinished(() => clearInterval(overload))
+    let turns = 0
+    const counter = setInterval(() => turns++, 1)
+    await expect(connection.query(SLEEP, [], { timeoutMs: 300 })).rejects.toMatchObject(TIMED_OUT)
+    clearInterval(counter)
+    expect(turns, 'turns of the event loop, of which 30 would make 300 ms of running').toBeLessThan(25)
   })
 
   test('does not count against connecting, and a connect that the server dropped meanwhile gets another try', async () => {
@@ -182,6 +205,15 @@ describe('a connection is closed', () => {
       )
     },
   )
+
+  test('by a forced end(), and its running statement with it', async () => {
+    const pool = testPool(url)
+    const running = failureOf(pool.query(SLEEP))
+    const [pid] = await untilWaiting(admin, 'PgSleep')
+    await pool.end({ timeoutMs: 0 })
+    expect(await running).toMatchObject({ code: 'POOL_ENDED' })
+    await until(async () => (await admin('select from pg_stat_activity where pid = $1', [pid])).length === 0)
+  })
 
   test('when the server reports that it no longer fits targetSessionAttrs', async () => {
     const pool = testPool(url, { max: 1, targetSessionAttrs: 'read-write' })

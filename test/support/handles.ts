@@ -85,7 +85,13 @@ export async function readyToShare(pool, call) {
     await connection.query('select 1')
     connection.release()
   }
-  // A burst makes the pool look up the statement's functions.
-  if (max === 1) await heat(() => times(3, () => call(pool)))
+  // A call on a full pool makes it read what it needs of the catalog.
+  for (let round = 0; round < 2 && (max === 1 || min === max); round++) {
+    const held = await times(max, () => pool.acquire())
+    const waiting = call(pool)
+    for (const connection of held) connection.release()
+    await waiting
+    await until(() => pool.stats().busy === 0)
+  }
   await until(() => pool.stats().busy === 0)
 }

@@ -158,7 +158,7 @@ export class BatchRun {
     }
 
     const { reader, steps, preamble } = await flight.fly(
-      isExplicit && start + calls.length === this.#calls.length,
+      isExplicit && start + calls.length === this.#calls.length ? 'commit' : undefined,
     )
     const { results, error, errorAt, errorBeforeRun } = reader
     for (const result of results.slice(0, error === undefined ? undefined : errorAt))

@@ -54,13 +54,13 @@ export class Flight implements ResultListener {
     this.steps.push(step)
   }
 
-  /** `commits` ends a transaction that the job has opened itself. */
-  send(listener: FlightListener, commits = false): void {
+  /** `last` is a statement of the driver's own to end with, such as COMMIT. */
+  send(listener: FlightListener, last?: string): void {
     const { writer } = this.#runner.session
-    if (commits) writeBareStatement(writer, 'commit')
+    if (last !== undefined) writeBareStatement(writer, last)
     writeSync(writer)
     this.#runner.statements.closesSent(this.#closes)
-    this.#launch(listener, commits)
+    this.#launch(listener, last !== undefined)
   }
 
   /** In place of `add` and `send`: the step's text, of any number of statements, over the simple protocol. */
@@ -72,8 +72,8 @@ export class Flight implements ResultListener {
   }
 
   /** Resolves when it has been answered, with an error or not. */
-  fly(commits = false): Promise<Flight> {
-    return new Promise((answered) => this.send({ answered }, commits))
+  fly(last?: string): Promise<Flight> {
+    return new Promise((answered) => this.send({ answered }, last))
   }
 
   /** Takes back what was written, so that no half message is ever sent. */
@@ -107,7 +107,7 @@ export class Flight implements ResultListener {
     else this.#listener.answered(this)
   }
 
-  #launch(listener: FlightListener, commits: boolean): void {
+  #launch(listener: FlightListener, endsInOwn: boolean): void {
     const { session, statements } = this.#runner
     const { tracer } = session.context
     let changes = false
@@ -120,7 +120,7 @@ export class Flight implements ResultListener {
       )
     }
     this.#listener = listener
-    this.#reader = new ResultReader(this.#runner, this.steps, this, commits)
+    this.#reader = new ResultReader(this.#runner, this.steps, this, endsInOwn)
     session.send(this.preamble ? this.preamble.before(this.#reader) : this.#reader)
     if (changes && session.state === 'open') this.#asking = statements.askAfter()
   }

@@ -1,4 +1,5 @@
 import { writeClose, writeExecute, writeSync } from '../../protocol/query-writers.js'
+import { namesArray } from '../../sql/names-array.js'
 import { quoteIdentifier } from '../../sql/quote.js'
 import { now } from '../../timers.js'
 import { command, exchange, textRows } from '../session/exchange.js'
@@ -17,16 +18,28 @@ const MOST_CHUNK_ROWS = 2000
 const GROWTH = 4
 const CHUNK_BYTES = 1024 * 1024
 
-/** Gives a row if the transaction has changed a table. `nextval` takes a transaction id too, but is never undone. */
-const HAS_WRITTEN = `select where pg_catalog.pg_current_xact_id_if_assigned() is not null and exists (
-  select from pg_catalog.pg_locks l left join pg_catalog.pg_class c on c.oid = l.relation
-  where l.pid = pg_catalog.pg_backend_pid() and l.locktype in ('relation', 'object')
-    and l.mode <> 'AccessShareLock' and c.relkind is distinct from 'S')`
+const OWN_LOCKS = 'pg_catalog.pg_locks l where l.pid = pg_catalog.pg_backend_pid()'
+
+/** The transaction has changed a table. `nextval` takes a transaction id too, but is never undone. */
+const HAS_WRITTEN = `pg_catalog.pg_current_xact_id_if_assigned() is not null and exists (
+  select from ${OWN_LOCKS} and l.locktype in ('relation', 'object') and l.mode <> 'AccessShareLock'
+    and not exists (select from pg_catalog.pg_sequence where seqrelid = l.relation))`
+
+/** One of these functions could have done it, or one in a view that the transaction has read. */
+const couldWrite = (functions: readonly string[]) => `exists (
+  select from pg_catalog.pg_proc p where p.provolatile = 'v'
+    and p.pronamespace <> 'pg_catalog'::pg_catalog.regnamespace
+    and (p.proname = any (${namesArray(functions)}) or p.oid in (
+      select d.refobjid from pg_catalog.pg_rewrite r join pg_catalog.pg_depend d on d.objid = r.oid
+      where d.classid = 'pg_catalog.pg_rewrite'::pg_catalog.regclass
+        and d.refclassid = 'pg_catalog.pg_proc'::pg_catalog.regclass
+        and r.ev_class in (select l.relation from ${OWN_LOCKS}))))`
 
 /** A named portal, read some rows at a time. It needs a transaction to outlive each round trip. */
 export class Portal {
   readonly transaction: EnclosingTransaction
   readonly #call: Call
+  readonly #leaveCommit: () => void
   #name = ''
   #step: Step | undefined
   #command: string | undefined
@@ -36,6 +49,7 @@ export class Portal {
   constructor(call: Call, transaction: EnclosingTransaction) {
     this.transaction = transaction
     this.#call = call
+    this.#leaveCommit = transaction.beforeCommit(({ session }) => this.#completeWrites(session))
   }
 
   /** Set when the last row has come. */
@@ -81,32 +95,36 @@ export class Portal {
         writeClose(writer, 'portal', this.#name)
         writeSync(writer)
       })
-    const closing = { mayWrite: !this.readsOnly, tidy: this.#step && closePortal }
-    if (!failure && this.#command === undefined && this.#mayBePartDone) {
-      await this.transaction
-        .run(({ session }) => this.#completeWrites(session))
-        .catch(async (error) => {
-          await this.transaction.close({ error }, closing)
-          throw error
-        })
+    const { transaction } = this
+    const isCutShort = failure !== undefined && transaction.isInterrupted
+    const closing = { mayWrite: !this.readsOnly && isCutShort, tidy: this.#step && closePortal }
+    // The caller's transaction goes on after a row that was refused, so it needs the writes whole too.
+    const staysDone = !failure || (!transaction.isOwn && !isCutShort)
+    this.#leaveCommit()
+    try {
+      if (staysDone && transaction.isOpen && this.#mayBePartDone)
+        await transaction.run(({ session }) => this.#completeWrites(session))
+    } catch (error) {
+      await transaction.close({ error }, { ...closing, mayWrite: true })
+      throw error
     }
-    await this.transaction.close(failure, closing)
+    await transaction.close(failure, closing)
   }
 
-  /**
-   * INSERT, UPDATE and DELETE have run in full by their first row, but a SELECT runs only as far as it is fetched,
-   * and its functions may write. In the caller's transaction, a read's writes cannot be told from the caller's own.
-   */
+  /** INSERT, UPDATE and DELETE have run in full by their first row, but a SELECT runs only as far as it is fetched. */
   get #mayBePartDone(): boolean {
-    const { plainRead, plainWrite, preparable } = this.#call.text.traits
-    if (!preparable || plainWrite || this.transaction.session.status !== 'transaction') return false
-    return this.transaction.isOwn || !plainRead
+    const { plainWrite, preparable } = this.#call.text.traits
+    const isOpen = this.#step !== undefined && this.#command === undefined
+    return isOpen && preparable && !plainWrite && this.transaction.session.status === 'transaction'
   }
 
   async #completeWrites(session: Session): Promise<void> {
+    if (!this.#mayBePartDone) return
+    const { functions } = this.#call.text.traits
+    // In the caller's transaction, what has been written may be the caller's own.
+    const question = `select where ${HAS_WRITTEN}${this.transaction.isOwn ? '' : ` and ${couldWrite(functions)}`}`
     // A notification is a write that leaves no trace until the commit.
-    const notifies = this.#call.text.traits.functions.includes('pg_notify')
-    if (notifies || (await textRows(session, HAS_WRITTEN)).length > 0)
+    if (functions.includes('pg_notify') || (await textRows(session, question)).length > 0)
       await command(session, `move all in ${quoteIdentifier(this.#name)}`)
   }
 

@@ -74,6 +74,11 @@ export class QueryJob extends Job implements FlightListener {
     return this.#flight!.steps[0]!.at
   }
 
+  /** How many rows the `check` of its terms gave, if that ran. */
+  get checkRows(): number | undefined {
+    return this.#flight?.reader.ownRowCount
+  }
+
   /** Whether the server has run its statement to the end, though the call then failed. */
   get hasRun(): boolean {
     return this.#hasRun
@@ -197,7 +202,7 @@ export class QueryJob extends Job implements FlightListener {
       return
     }
     this.#flight = flight
-    flight.send(this, this.#isWrapped)
+    flight.send(this, this.#isWrapped ? 'commit' : this.terms.check)
   }
 
   #sendSimple(runner: Runner, call: Call): void {

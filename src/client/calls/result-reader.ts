@@ -42,10 +42,12 @@ export class ResultReader implements Exchange {
   /** Whether the portal has more rows. */
   suspended = false
   rowBytes = 0
+  /** How many rows the driver's own last statement gave. */
+  ownRowCount: number | undefined
   readonly #runner: Runner
   readonly #steps: readonly Step[]
   readonly #listener: ResultListener
-  readonly #endsInCommit: boolean
+  readonly #endsInOwn: boolean
   #step: Step
   #phase: 'sent' | 'describing' | 'running' = 'sent'
   #rows: unknown[] = []
@@ -54,12 +56,12 @@ export class ResultReader implements Exchange {
   #decoder: Decoder | undefined = SKIP
   #undecoded: Undecoded[] | undefined
 
-  /** The last step also serves all further results, as for a script, but that of the driver's own COMMIT. */
-  constructor(runner: Runner, steps: readonly Step[], listener: ResultListener, endsInCommit = false) {
+  /** The last step also serves all further results, as for a script, but that of a statement of the driver's own. */
+  constructor(runner: Runner, steps: readonly Step[], listener: ResultListener, endsInOwn = false) {
     this.#runner = runner
     this.#steps = steps
     this.#listener = listener
-    this.#endsInCommit = endsInCommit
+    this.#endsInOwn = endsInOwn
     this.#step = steps[0]!
     this.#expectRows()
   }
@@ -184,7 +186,10 @@ export class ResultReader implements Exchange {
   }
 
   #finishResult(command: string, rowCount: number): void {
-    if (this.#endsInCommit && this.results.length === this.#steps.length) return
+    if (this.#endsInOwn && this.results.length === this.#steps.length) {
+      this.ownRowCount = rowCount
+      return
+    }
     const count = this.results.push({
       rows: this.#rows,
       rowCount,
@@ -198,6 +203,7 @@ export class ResultReader implements Exchange {
       this.#expectRows()
     } else {
       this.#shape = undefined
+      this.#decoder = SKIP
     }
   }
 

@@ -275,6 +275,13 @@ export class Session<Context extends SessionContext = SessionContext> implements
     this.wire.destroy()
   }
 
+  /** The same, for a session whose statement would otherwise go on running without us. */
+  abort(error: Error): void {
+    if (this.state === 'open' && this.#exchanges.size > 0)
+      this.wire.cancel(AbortSignal.timeout(this.context.cancelTimeoutMs)).catch(() => {})
+    this.destroy(error)
+  }
+
   lostError(): PgloomError {
     const cause = this.#cause
     const reason = cause?.message ?? 'the server closed it'

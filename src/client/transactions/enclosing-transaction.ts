@@ -62,6 +62,21 @@ export class EnclosingTransaction {
     return this.#level?.outermost === true
   }
 
+  get isOpen(): boolean {
+    return this.#scope.open
+  }
+
+  get isInterrupted(): boolean {
+    return this.#interruption.fired
+  }
+
+  /** Has the caller's transaction run `step` before it commits, until the returned function is called. */
+  beforeCommit(step: (runner: Runner) => Promise<void>): () => void {
+    if (this.#level) return () => {}
+    const options = { trace: this.#trace, command: "a stream's writes", failsTransaction: 'always' } as const
+    return this.#scope.addStream(() => new Task(options, step).submitTo(this.#scope))
+  }
+
   /** With `carriesPreamble`, the step starts by describing. */
   async run<Value>(
     step: (runner: Runner, job: Job) => Promise<Value>,

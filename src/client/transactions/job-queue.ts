@@ -86,7 +86,7 @@ export class JobQueue implements Runner {
     const { terms } = job
     this.#running--
     job.withdraw()
-    if (terms.guard !== '') this.start(job, terms)
+    if (!terms.overlaps && terms !== ALONE) this.start(job, terms)
     else {
       this.#pending.unshift(job)
       this.#advance()
@@ -175,7 +175,7 @@ export class JobQueue implements Runner {
 
   /** A job that failed in place of the server has kept its turn, so this falls before whatever was asked for later. */
   #failTransactionOf(job: Job): void {
-    const task = new Task({ command: 'failing a transaction' }, () =>
+    const task = new Task({ command: 'failing a transaction', failsTransaction: 'unstarted' }, () =>
       failTransaction(this.session, job.failure!.error),
     )
     task.promise.catch(() => {})

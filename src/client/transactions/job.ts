@@ -29,6 +29,8 @@ export interface Terms {
   readonly overlaps: boolean
   /** Calls of `set_config` that go before its statement, or ''. */
   readonly guard: string
+  /** A query that goes after its statement, in the same transaction. */
+  readonly check?: string
 }
 
 export const ALONE: Terms = { overlaps: false, guard: '' }
@@ -204,13 +206,23 @@ export abstract class Job<Value = unknown> {
   fail(cause: unknown): void {
     if (this.#phase === 'over') return
     const interruption = this.#interruption
-    const error = interruption?.fired && followsFromCancel(cause) ? interruption.error() : cause
+    const error =
+      interruption?.fired && (followsFromCancel(cause) || this.#isGuards(cause))
+        ? interruption.error()
+        : cause
     if (isOurs(error)) error.safeToRetry ??= !this.isSent && !this.#wasSentBefore
     this.#hasFailed = true
     if (this.failsTransaction) this.#failure = { error }
     this.#ticket?.leave(error)
     this.leave()
     this.reject(error)
+  }
+
+  /** An error that its guard has caused says nothing to a caller who has given up. */
+  #isGuards(error: unknown): boolean {
+    return (
+      this.#terms.guard !== '' && error instanceof DatabaseError && ['55P03', '25006'].includes(error.code)
+    )
   }
 
   protected get runner(): Runner | undefined {

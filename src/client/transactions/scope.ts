@@ -58,6 +58,8 @@ export class Scope {
   readonly queue: JobQueue
   readonly purpose: Purpose
   readonly depth: number
+  /** Streams that are open in its transaction, each with the way to complete its writes before a commit. */
+  #openStreams: Set<() => Promise<void>> | undefined
   #transaction: Transaction | undefined
   /** `finishing`: it takes no more calls, and those already made go ahead. */
   #state: 'open' | 'finishing' | 'closed' = 'open'
@@ -87,6 +89,18 @@ export class Scope {
 
   begin(transaction: Transaction): void {
     this.#transaction = transaction
+  }
+
+  /** Returns the way to take `completeWrites` back. */
+  addStream(completeWrites: () => Promise<void>): () => void {
+    const streams = (this.#openStreams ?? new Set()).add(completeWrites)
+    this.#openStreams = streams
+    return () => void streams.delete(completeWrites)
+  }
+
+  /** Queues that for each open stream. One that fails leaves the transaction failed. */
+  completeStreams(): void {
+    for (const completeWrites of this.#openStreams ?? []) completeWrites().catch(() => {})
   }
 
   /** `listener` is called if the scope is taken away from its holder. */

@@ -108,6 +108,7 @@ export class TransactionLevel implements Dispatcher {
     const { scope } = this
     while (this.#expected?.size) await Promise.all(this.#expected)
     if (!scope.open) throw finished()
+    scope.completeStreams()
     const task: Task<void> = new Task({ command: 'COMMIT' }, ({ session }) => this.#commit(session, task))
     try {
       await task.submitTo({ dispatch: (job) => scope.finish(finished, job) }, interruption)

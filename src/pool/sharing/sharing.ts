@@ -1,12 +1,11 @@
 // Shared or alone: the one place that decides. What shares must have a way out, which is way-out.ts.
 import { QueryJob } from '../../client/calls/query-job.js'
 import { ALONE, type Dispatcher, type Job, type Terms } from '../../client/transactions/job.js'
-import { runningTime } from '../../deadline.js'
 import type { Connections } from '../connections.js'
 import type { PoolConfig } from '../pool-options.js'
 import type { PooledConnection } from '../pooled-connection.js'
-import { KnownFunctions } from './known-functions.js'
-import { GUARDED_WRITES, READS, UNGUARDED } from './terms.js'
+import { CatalogFacts } from './catalog-facts.js'
+import { GUARDED_WRITES, ON_TRIAL, READS, UNGUARDED } from './terms.js'
 import { TrackRecord } from './track-record.js'
 import { WayOut } from './way-out.js'
 
@@ -34,7 +33,7 @@ export class Sharing {
   readonly #guardsWrites: boolean
   readonly #passing: readonly Terms[]
   readonly #connections: Connections
-  readonly #functions: KnownFunctions
+  readonly #catalog: CatalogFacts
   #crowdedAt = -Infinity
 
   constructor(
@@ -49,7 +48,7 @@ export class Sharing {
     const kinds = pipeline === 'all' ? [UNGUARDED, READS] : [READS, GUARDED_WRITES]
     this.#passing = kinds.slice(0, Math.floor(max / CONNECTIONS_PER_PASSING))
     this.#connections = connections
-    this.#functions = new KnownFunctions(pool)
+    this.#catalog = new CatalogFacts(pool)
     this.wayOut = new WayOut(connections, max > 1, requeue)
   }
 
@@ -59,7 +58,13 @@ export class Sharing {
     if (pipeline === 'off' || !(job instanceof QueryJob)) return ALONE
     const { text, interruption, settings } = job
     const { effect, functions } = text!.traits
-    if (effect === 'unknown' || !TrackRecord.of(text!).isClean(time) || this.wayOut.hasTaken(job))
+    if (effect === 'unknown') return ALONE
+    const record = TrackRecord.of(text!)
+    if (
+      !record.isClean(time) ||
+      (effect === 'read' && record.wroteOnTrial !== false) ||
+      this.wayOut.hasTaken(job)
+    )
       return ALONE
 
     let terms: Terms
@@ -69,8 +74,10 @@ export class Sharing {
     else if (this.#guardsWrites && !settings?.has('lock_timeout') && !settings?.has('statement_timeout'))
       terms = GUARDED_WRITES
     else return ALONE
-    if (functions.length === 0) return terms
-    return this.#functions.areStable(functions, time, !this.#connections.hasSpare) ? terms : ALONE
+    if (functions.length === 0 && terms !== GUARDED_WRITES) return terms
+    const mayAsk = !this.#connections.hasSpare
+    if (terms === GUARDED_WRITES && !this.#catalog.noDeferredTriggers.holds(time, mayAsk)) return ALONE
+    return this.#catalog.areStable(functions, time, mayAsk) ? terms : ALONE
   }
 
   /** The terms on which the job starts on the connection that it has been given. */
@@ -80,7 +87,7 @@ export class Sharing {
       return terms
     }
     if (!this.#connections.hasSpare) this.#crowdedAt = time
-    if (!terms.overlaps) return this.wayOut.termsAlone(job)
+    if (!terms.overlaps) return this.#needsTrial(connection, job) ? ON_TRIAL : this.wayOut.termsAlone(job)
     // A guard costs the server something, and a plain cancel is the surest, so these share only when that pays.
     const needsCrowd = terms === GUARDED_WRITES || job.interruption !== undefined
     if (needsCrowd && time - this.#crowdedAt > CROWDED_MS) return ALONE
@@ -107,14 +114,22 @@ export class Sharing {
     return this.#connections.all.some((connection) => connection.terms === terms)
   }
 
-  /** The terms of those who may pass a caller who has waited, in running time, `since` then. */
-  mayPass(since: number): readonly Terms[] {
-    return this.#passing.length > 0 && runningTime() - since < LONGEST_PASSED_MS ? this.#passing : NOBODY
+  /** The terms of those who may pass a caller who has waited for `waitedMs`. */
+  mayPass(waitedMs: number): readonly Terms[] {
+    return waitedMs < LONGEST_PASSED_MS ? this.#passing : NOBODY
   }
 
   finished(connection: PooledConnection, job: Job): void {
-    if (job instanceof QueryJob && job.text!.traits.effect !== 'unknown')
-      TrackRecord.of(job.text!).noteRun(isQuick(connection, connection.session.lastReplyMs))
+    if (!(job instanceof QueryJob) || job.text!.traits.effect === 'unknown') return
+    const record = TrackRecord.of(job.text!)
+    record.noteRun(isQuick(connection, connection.session.lastReplyMs))
+    if (job.terms === ON_TRIAL && job.checkRows !== undefined) record.noteTrial(job.checkRows > 0)
+  }
+
+  #needsTrial({ queue }: PooledConnection, job: Job): boolean {
+    const pipeline = this.#pipeline
+    if (pipeline === 'off' || (pipeline === 'auto' && queue.statements.probe.pooler)) return false
+    return job.text?.traits.effect === 'read' && TrackRecord.of(job.text).wroteOnTrial === undefined
   }
 
   /** Some poolers hang when a flight goes out before the last is answered. */

@@ -11,6 +11,7 @@ const PROBATION_MS = 1000
 export class TrackRecord {
   #quickRunsOwed = 1
   #hasRun = false
+  #wroteOnTrial: boolean | undefined
   #pausedUntil = -Infinity
   #pauseMs = 0
 
@@ -23,6 +24,15 @@ export class TrackRecord {
       TrackRecord.#records.set(text, record)
     }
     return record
+  }
+
+  /** For a read. Undefined until it has had its trial. */
+  get wroteOnTrial(): boolean | undefined {
+    return this.#wroteOnTrial
+  }
+
+  noteTrial(wrote: boolean): void {
+    this.#wroteOnTrial ||= wrote
   }
 
   /** Whether it has run, and lately always quickly. */

@@ -136,7 +136,7 @@ export class WayOut {
     const flight = await this.#taken.get(job)!
     const { error, serverFailed } = flight.reader
     this.#taken.set(job, undefined)
-    TrackRecord.of(job.text!).noteTurnedBack(now())
+    TrackRecord.of(job.text!).noteTrial(true)
     if (job.phase !== 'waiting') return
     if (error === undefined) job.takeAnswerOf(flight)
     else if (serverFailed && hasCode(error, '57014')) this.#requeue([job])

@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream'
 import { json, rewriteQuery, sql, strictNamedArgs } from 'pgloom'
 import { beforeEach, describe, expect, test } from 'vitest'
 import { testDatabase } from '../../support/database.js'
@@ -152,9 +153,29 @@ describe('a stream that is left early', () => {
     },
   )
 
-  test("completes its writes in the caller's transaction", async () => {
-    await testPool(url).transaction((tx) => leave(tx, 'select put(i) from generate_series(1, 100) i'))
-    expect(await stored()).toHaveLength(100)
+  describe.each(['select put(i) from generate_series(1, 100) i', 'select * from putting'])('%s', (text) => {
+    test.each([
+      ['break', leave],
+      ['never asking again', (tx) => tx.stream(text).next()],
+      [
+        'destroying a Readable',
+        (tx) => Readable.from(tx.stream(text), { highWaterMark: 1 }).take(1).toArray(),
+      ],
+    ])("has written all when the caller's transaction commits, after %s", async (_, stop) => {
+      await testPool(url).transaction((tx) => stop(tx, text))
+      expect(await stored()).toHaveLength(100)
+    })
+  })
+
+  test("runs no further for the caller's own writes", async () => {
+    await admin("create function half(int) returns int language sql stable as 'select $1 / 2'")
+    await testPool(url).transaction(async (tx) => {
+      for await (const _ of tx.stream('select half(1 / (50 - i)) from generate_series(1, 100) i')) {
+        await add(tx, 1)
+        break
+      }
+    })
+    expect(await stored()).toEqual([1])
   })
 
   test('runs no further if it has written nothing', async () => {

@@ -3,7 +3,6 @@ import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest'
 import { testDatabase } from '../../support/database.js'
 import {
   failureOf,
-  heat,
   readyToShare,
   stopClock,
   testConnection,
@@ -21,6 +20,12 @@ await admin(`create table a (v int); create table b (v int); insert into a value
   create table visit (id int);
   create function visit(i int) returns int language sql as 'insert into visit values (i) returning id';
   create view visiting as select visit(1);
+  create table switch (state bool); insert into switch values (false);
+  create view visiting_at_times as select case when state then visit(1) end as visit from switch;
+  create table tallied (id int);
+  create function tally() returns trigger language plpgsql as
+    'begin update counter set n = n + 1 where id = 1; return new; exception when others then return new; end';
+  create trigger tally before insert on tallied for each row execute function tally();
   create function nap(seconds float8) returns int language plpgsql stable as 'begin perform pg_sleep(seconds); return 1; end'`)
 beforeEach(() => admin('update counter set n = 0; truncate visit'))
 
@@ -98,8 +103,6 @@ test('reads that have all turned slow spread over the pool, and their first copi
   const nap = 'select nap($1)'
   const { pool, queued } = await warmPool({ min: 4, max: 4 }, [[nap, [0]]])
   const held = await times(3, () => pool.acquire())
-  await heat(() => times(3, () => pool.query(nap, [0])))
-  await until(() => pool.stats().idle === 1)
   const stop = new AbortController()
   const calls = times(4, () => failureOf(pool.query(nap, [60], { signal: stop.signal })))
   queued()
@@ -110,11 +113,18 @@ test('reads that have all turned slow spread over the pool, and their first copi
   await until(async () => (await running()) === 0 && pool.stats().busy === 0)
 })
 
-test('a read that writes through a view takes effect once, though it is held up', async () => {
-  const { pool, queued } = await warmPool({}, [[READ_A], ['select * from visiting']])
-  await admin('truncate visit')
+test('a read that writes through a view does not share', async () => {
+  const { pool } = await warmPool({ max: 1 }, [['select * from visiting']])
+  const calls = times(3, () => pool.query('select * from visiting'))
+  expect(pool.stats().waiting).toBe(2)
+  await calls
+})
+
+test('a read that writes only at times takes effect once, though it is held up', async () => {
+  const { pool, queued } = await warmPool({}, [[READ_A], ['select * from visiting_at_times']])
+  await admin('update switch set state = true')
   const locker = await holding('lock a')
-  const calls = [pool.query(READ_A), pool.queryOne('select * from visiting')]
+  const calls = [pool.query(READ_A), pool.queryOne('select * from visiting_at_times')]
   queued()
   // The second copy has been sent, and refused.
   await until(() => pool.stats().idle > 0 && pool.stats().waiting === 0 && pool.stats().connecting === 0)
@@ -157,6 +167,30 @@ describe('shared writes', () => {
     expect(await counts()).toEqual([0, ...new Array(9).fill(1)])
   })
 
+  test('a trigger that swallows errors loses no work to the guard', async () => {
+    const insert = 'insert into tallied values (1)'
+    const { pool, queued } = await warmPool({ min: 2, max: 2 }, [[insert]])
+    await admin('update counter set n = 0')
+    const locker = await holding('select from counter where id = 1 for update')
+    const calls = times(10, () => pool.query(insert))
+    queued()
+    await until(() => pool.stats().waiting === 8)
+    await locker.rollback()
+    await calls
+    expect((await counts())[0]).toBe(10)
+  })
+
+  test('there are none in a database with a deferred trigger, whose wait at the commit nothing could bound', async () => {
+    await admin(
+      'create constraint trigger late after insert on tallied initially deferred for each row execute function tally()',
+    )
+    onTestFinished(async () => void (await admin('drop trigger late on tallied')))
+    const { pool } = await warmPool({ min: 2, max: 2 }, [[COUNT, [20]]])
+    const calls = times(10, () => pool.query(COUNT, [20]))
+    expect(pool.stats().waiting).toBe(8)
+    await calls
+  })
+
   test("they leave the session's own limits as they were, and each caller gets its own error", async () => {
     const afterConnect = (connection) => connection.query("set lock_timeout = '7s'")
     const divide = 'update counter set n = 1 / $2 where id = $1'
@@ -182,7 +216,7 @@ describe('shared writes', () => {
     const calls = times(10, (index) =>
       pool.query(COUNT, [index + 1], { signal: stop.signal }).then(
         () => 1,
-        () => 0,
+        ({ code }) => (code === 'QUERY_ABORTED' ? 0 : code),
       ),
     )
     queued()
