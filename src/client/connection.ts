@@ -4,8 +4,9 @@ import { Handle } from './handle.js'
 import type { Connection } from './queryable.js'
 import type { ConnectionObserver, Session, TransactionStatus } from './session/session.js'
 import type { LocalSettings } from './statements/local-settings.js'
-import { type Job, Task } from './transactions/job.js'
+import type { Job } from './transactions/job.js'
 import type { Scope } from './transactions/scope.js'
+import { Task } from './transactions/task.js'
 
 const ended = () => new PgloomError('CONNECTION_ENDED', 'this connection has been ended; open another')
 

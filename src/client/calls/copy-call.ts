@@ -5,7 +5,8 @@ import type { CopyStart } from '../../tracing/tracer.js'
 import type { StatementText } from '../statements/statement-text.js'
 import { EnclosingTransaction } from '../transactions/enclosing-transaction.js'
 import { type CancelOptions, Interruption } from '../transactions/interruption.js'
-import { type Dispatcher, type Job, type Runner, reportFailure } from '../transactions/job.js'
+import type { Dispatcher, Job, Runner } from '../transactions/job.js'
+import { reportFailure } from '../transactions/task.js'
 import { Call } from './call.js'
 
 /** Moves the data, and gives the row count. */

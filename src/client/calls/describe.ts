@@ -6,8 +6,9 @@ import { now } from '../../timers.js'
 import { exchange } from '../session/exchange.js'
 import type { Described, StatementUse } from '../statements/descriptions.js'
 import { type CancelOptions, Interruption } from '../transactions/interruption.js'
-import { type Dispatcher, type Job, type Runner, reportFailure, Task } from '../transactions/job.js'
+import type { Dispatcher, Job, Runner } from '../transactions/job.js'
 import { Preamble } from '../transactions/preamble.js'
+import { reportFailure, Task } from '../transactions/task.js'
 import { Call } from './call.js'
 import { traceQueryEnd, traceQueryStart } from './call-trace.js'
 
@@ -73,11 +74,11 @@ export async function describeAhead(
   const described: Described[] = []
 
   const write = (writer: MessageWriter) => {
-    const closes = statements.writeCloses(writer)
+    const closes = statements.names.writeCloses(writer)
     preamble?.write(writer)
     for (const step of steps) step.writeParse(writer)
     writeSync(writer)
-    statements.closesSent(closes)
+    statements.names.closesSent(closes)
   }
   const read = (code: number, buffer: Buffer, start: number, end: number) => {
     const step = steps[described.length]!

@@ -45,7 +45,7 @@ export class Flight implements ResultListener {
     const { session, statements } = this.#runner
     const { writer } = session
     if (this.steps.length === 0) {
-      this.#closes = statements.writeCloses(writer)
+      this.#closes = statements.names.writeCloses(writer)
       this.preamble?.write(writer)
     }
     step.writeBind(writer, portal)
@@ -59,7 +59,7 @@ export class Flight implements ResultListener {
     const { writer } = this.#runner.session
     if (last !== undefined) writeBareStatement(writer, last)
     writeSync(writer)
-    this.#runner.statements.closesSent(this.#closes)
+    this.#runner.statements.names.closesSent(this.#closes)
     this.#launch(listener, last !== undefined)
   }
 

@@ -135,7 +135,7 @@ export class Portal {
     job.stopIfInterrupted()
     const step = statements.planStreaming(this.#call, job.settings, now(), described!)
     const flight = new Flight(runner, job, undefined)
-    this.#name = statements.nextName()
+    this.#name = statements.names.next()
     try {
       flight.add(step, this.#name, mostRows)
     } catch (error) {

@@ -1,9 +1,6 @@
-import { randomBytes } from 'node:crypto'
 import { DatabaseError } from '../../errors.js'
-import type { MessageWriter } from '../../protocol/message-writer.js'
-import { writeClose } from '../../protocol/query-writers.js'
 import type { StatementTraits } from '../../sql/statement-traits.js'
-import { type ArgumentFormat, suitsAnyType } from '../../types/argument-writer.js'
+import { suitsAnyType } from '../../types/argument-writer.js'
 import type { Session, StateListener } from '../session/session.js'
 import { decide, type Position, type SessionFacts, slowMs, TRUSTED_MS } from './cache-policy.js'
 import type { ClientContext } from './client-context.js'
@@ -11,10 +8,12 @@ import type { Described, Parameters, RowShape, StatementUse } from './descriptio
 import { KnownTypes } from './known-types.js'
 import type { LocalSettings } from './local-settings.js'
 import { ParseContext } from './parse-context.js'
+import { ServerNames } from './server-names.js'
 import { ServerProbe } from './server-probe.js'
 import { CachedStatement, StatementCache } from './statement-cache.js'
 import type { LastParse, StatementText } from './statement-text.js'
 import { Step } from './step.js'
+import { ValueFormats } from './value-formats.js'
 
 /** Whether the server says outright that a prepared statement is gone or out of date. */
 export function provesStale(error: unknown): boolean {
@@ -26,22 +25,16 @@ export function provesStale(error: unknown): boolean {
 /** One session's statements: how each call goes out, as `decide` has it, and what its replies teach. */
 export class SessionStatements implements SessionFacts, StateListener {
   readonly probe: ServerProbe
+  readonly names = new ServerNames()
   readonly #session: Session<ClientContext>
   readonly #context: ClientContext
   readonly #parseContext: ParseContext
   readonly #cache: StatementCache
-  /** The driver's own statements by text. Nothing can change their meaning. */
-  readonly #ownNames = new Map<string, string>()
+  readonly #formats: ValueFormats
   readonly #parsing = new Set<StatementText>()
-  /** Names that the server still holds and nobody will use. The next flight closes them. */
-  #unclosed: string[] = []
-  // Random, so that behind a pooler a name can be missing but can never mean another client's statement.
-  readonly #namePrefix = `pgloom_${randomBytes(9).toString('base64url')}_`
-  #names = 0
   #types: KnownTypes
   #schemaVersion: number
   #typesVersion: number
-  #stylesAreReadable = true
   #hasRunInTransaction = false
 
   constructor(session: Session<ClientContext>) {
@@ -49,12 +42,12 @@ export class SessionStatements implements SessionFacts, StateListener {
     this.#session = session
     this.#context = context
     this.probe = new ServerProbe(session)
-    this.#cache = new StatementCache(context.statementCacheSize, (name) => this.#unclosed.push(name))
+    this.#cache = new StatementCache(context.statementCacheSize, (name) => this.names.retire(name))
     this.#parseContext = new ParseContext(session, (typesToo) => this.#forget(typesToo))
     this.#types = new KnownTypes(session)
     this.#schemaVersion = context.schemaVersion
     this.#typesVersion = context.typesVersion
-    this.parameterReported()
+    this.#formats = new ValueFormats(session.wire.parameters, this.probe, this.#parseContext)
     session.reportStateTo(this)
   }
 
@@ -92,10 +85,6 @@ export class SessionStatements implements SessionFacts, StateListener {
     return this.#cache.get(this.#parseContext.key(local) ?? '', use.text.sql) !== undefined
   }
 
-  nextName(): string {
-    return this.#namePrefix + (this.#names++).toString(36)
-  }
-
   /** Whether it would take one exchange: no describing before it, and no look-up of types after. */
   isReady(use: StatementUse, local: LocalSettings | undefined, time: number): boolean {
     this.#catchUp(use, time)
@@ -111,7 +100,7 @@ export class SessionStatements implements SessionFacts, StateListener {
 
   /** False if `plan` gives a step whatever is known of the statement. */
   mayNeedDescribing(use: StatementUse, local: LocalSettings | undefined): boolean {
-    return use.needsTypes || this.#needsBinaryRows(use, local)
+    return use.needsTypes || this.#formats.needsBinaryRows(use, local)
   }
 
   /**
@@ -136,14 +125,14 @@ export class SessionStatements implements SessionFacts, StateListener {
       const { parameters, shape } = statement!
       if (shape.isKnownFor(use) && (!use.needsTypes || parameters.known)) {
         step.bindTo(statement!).writeArgumentsFor(parameters, 'binary')
-        return step.expectRows(shape, this.#floatsAreExact(local))
+        return step.expectRows(shape, this.#formats.mayReadBinary(use, local))
       }
     }
 
     const parameters = described?.parameters ?? (use.needsTypes ? this.#recall(step, statement) : undefined)
-    if (parameters) step.writeArgumentsFor(parameters, this.#textFormat(local))
+    if (parameters) step.writeArgumentsFor(parameters, this.#formats.unconfirmed(local))
     else if (use.needsTypes) return undefined
-    const needsBinary = this.#needsBinaryRows(use, local)
+    const needsBinary = this.#formats.needsBinaryRows(use, local)
     if (needsBinary) {
       if (!described) return undefined
       step.expectRows(described.shape, true)
@@ -169,33 +158,8 @@ export class SessionStatements implements SessionFacts, StateListener {
     described: Described,
   ): Step {
     return this.planDescribing(use, local, time, false)
-      .writeArgumentsFor(described.parameters, this.#textFormat(local))
-      .expectRows(described.shape, this.#floatsAreExact(local) || this.#needsBinaryRows(use, local))
-  }
-
-  /** The name of a statement of the driver's own, or '' where it has to be unnamed, and whether it needs a Parse. */
-  ownStatement(sql: string): { name: string; parses: boolean } {
-    if (!this.mayName || this.#session.status !== 'idle') return { name: '', parses: true }
-    const name = this.#ownNames.get(sql)
-    return name === undefined ? { name: this.nextName(), parses: true } : { name, parses: false }
-  }
-
-  /** `name` is what it has been parsed under, or undefined if that may have failed. */
-  noteOwnStatement(sql: string, name: string | undefined): void {
-    const old = this.#ownNames.get(sql)
-    if (old !== undefined) this.#unclosed.push(old)
-    if (name === undefined) this.#ownNames.delete(sql)
-    else this.#ownNames.set(sql, name)
-  }
-
-  /** Writes them at a flight's start, where no error can make the server skip them. Gives how many there were. */
-  writeCloses(writer: MessageWriter): number {
-    for (const name of this.#unclosed) writeClose(writer, 'statement', name)
-    return this.#unclosed.length
-  }
-
-  closesSent(count: number): void {
-    if (count > 0) this.#unclosed = this.#unclosed.slice(count)
+      .writeArgumentsFor(described.parameters, this.#formats.unconfirmed(local))
+      .expectRows(described.shape, this.#formats.mayReadBinary(use, local))
   }
 
   /** The step has been written. `settle` must follow, whatever becomes of it. */
@@ -244,7 +208,7 @@ export class SessionStatements implements SessionFacts, StateListener {
     const { newName, use } = step
     if (newName === undefined) return
     this.#parsing.delete(use.text)
-    if (this.#cache.get(step.key!, use.text.sql)?.name !== newName) this.#unclosed.push(newName)
+    if (this.#cache.get(step.key!, use.text.sql)?.name !== newName) this.names.retire(newName)
   }
 
   /** The flight that has just been answered held these steps. Which of them was slow cannot be told. */
@@ -304,10 +268,7 @@ export class SessionStatements implements SessionFacts, StateListener {
   }
 
   parameterReported(): void {
-    const { parameters } = this.#session.wire
-    this.#stylesAreReadable =
-      (parameters.get('DateStyle') ?? 'ISO').startsWith('ISO') &&
-      (parameters.get('IntervalStyle') ?? 'postgres') === 'postgres'
+    this.#formats.parameterReported()
     this.#parseContext.parameterReported()
   }
 
@@ -320,7 +281,7 @@ export class SessionStatements implements SessionFacts, StateListener {
   #withParse(step: Step, names: boolean): Step {
     const { sql } = step.use.text
     if (!names) return step.parse('', sql)
-    const name = this.nextName()
+    const name = this.names.next()
     // A pooler shares one statement among all who send its text, and never parses that again.
     return step.parse(name, this.probe.pooler ? `${sql}\n-- ${name}` : sql)
   }
@@ -347,30 +308,6 @@ export class SessionStatements implements SessionFacts, StateListener {
       : undefined
   }
 
-  /** Under another DateStyle or IntervalStyle, only the binary format can be read. */
-  #needsBinaryRows({ text, types }: StatementUse, local: LocalSettings | undefined): boolean {
-    if (this.#stylesAreReadable && !(local?.key && (local.has('datestyle') || local.has('intervalstyle'))))
-      return false
-    return types.columns !== 'text' && text.result?.hasStyledText !== false
-  }
-
-  /** Where the server rounds a float's text, binary would give a cached statement other values than a fresh one. */
-  #floatsAreExact(local: LocalSettings | undefined): boolean {
-    return (
-      (this.probe.floatsAreExact && !this.#isSet('extra_float_digits', local)) || !this.#stylesAreReadable
-    )
-  }
-
-  #textFormat(local: LocalSettings | undefined): ArgumentFormat {
-    return this.probe.arraysTakeNulls && !this.#isSet('array_nulls', local)
-      ? 'text'
-      : 'text without array nulls'
-  }
-
-  #isSet(name: string, local: LocalSettings | undefined): boolean {
-    return this.#parseContext.hasSet(name) || local?.has(name) === true
-  }
-
   #catchUp(use: StatementUse, time: number): void {
     const { schemaVersion, typesVersion } = this.#context
     if (schemaVersion !== this.#schemaVersion) {
@@ -387,7 +324,6 @@ export class SessionStatements implements SessionFacts, StateListener {
 
   #dropNames(): void {
     this.#cache.clear()
-    this.#unclosed.push(...this.#ownNames.values())
-    this.#ownNames.clear()
+    this.names.retireOwn()
   }
 }

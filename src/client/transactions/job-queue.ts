@@ -5,8 +5,9 @@ import type { Session } from '../session/session.js'
 import type { ClientContext } from '../statements/client-context.js'
 import { SessionStatements } from '../statements/session-statements.js'
 import { AppliedSettings } from './applied-settings.js'
-import { ALONE, Job, OVERLAPPING, type Runner, Task, type Terms } from './job.js'
+import { ALONE, Job, OVERLAPPING, type Runner, type Terms } from './job.js'
 import { Preamble } from './preamble.js'
+import { Task } from './task.js'
 import { failTransaction } from './transaction.js'
 
 /** The pool's view of one of its connections. */

@@ -7,7 +7,7 @@ import type { LocalSettings } from '../statements/local-settings.js'
 import type { SessionStatements } from '../statements/session-statements.js'
 import type { StatementText } from '../statements/statement-text.js'
 import type { AppliedSettings } from './applied-settings.js'
-import { Interruption } from './interruption.js'
+import type { Interruption } from './interruption.js'
 import type { Transaction } from './transaction.js'
 
 /** Finds a job its session: a pool's scheduler, a lease, or one session's scope. */
@@ -260,97 +260,4 @@ export abstract class Job<Value = unknown> {
 function followsFromCancel(error: unknown): boolean {
   if (error instanceof DatabaseError) return error.code === '57014'
   return error instanceof PgloomError && ['CONNECTION_LOST', 'CANCEL_FAILED'].includes(error.code)
-}
-
-export interface TaskOptions {
-  readonly trace?: unknown
-  readonly settings?: LocalSettings | undefined
-  readonly text?: StatementText | undefined
-  /** It is a caller's call, whose failure fails its transaction. With `unstarted`, only if it never starts. */
-  readonly failsTransaction?: 'always' | 'unstarted' | undefined
-  readonly carriesPreamble?: boolean
-  /** False if it is known to leave nothing on the session. */
-  readonly changesSession?: boolean
-  /** It is a command of the driver's own, such as `COMMIT`. The pool's `timeoutMs` limits it, from its start. */
-  readonly command?: string
-}
-
-/** A job written as an async function. It has the session to itself until that finishes. */
-export class Task<Value> extends Job<Value> {
-  readonly #options: TaskOptions
-  readonly #run: (runner: Runner, task: Task<Value>) => Promise<Value>
-  #limit: Interruption | undefined
-  #hasStarted = false
-
-  constructor(options: TaskOptions, run: (runner: Runner, task: Task<Value>) => Promise<Value>) {
-    super(options.settings)
-    this.#options = options
-    this.#run = run
-  }
-
-  get trace(): unknown {
-    return this.#options.trace
-  }
-
-  get text(): StatementText | undefined {
-    return this.#options.text
-  }
-
-  protected get failsTransaction(): boolean {
-    const { failsTransaction } = this.#options
-    return failsTransaction === 'always' || (failsTransaction === 'unstarted' && !this.#hasStarted)
-  }
-
-  override get mayChangeSession(): boolean {
-    return this.#options.changesSession ?? super.mayChangeSession
-  }
-
-  override carriesPreamble(): boolean {
-    return this.#options.carriesPreamble === true
-  }
-
-  override begin(runner: Runner, terms: Terms): void {
-    super.begin(runner, terms)
-    const { command } = this.#options
-    const { timeoutMs } = runner.session.context
-    if (command === undefined || timeoutMs === Infinity || this.interruption) return
-    this.#limit = new Interruption(undefined, timeoutMs, command)
-    this.watch(this.#limit)
-  }
-
-  start(runner: Runner): void {
-    this.#hasStarted = true
-    this.#run(runner, this).then(
-      (value) => {
-        this.leave()
-        this.resolve(value)
-      },
-      (error) => this.stopped(error),
-    )
-  }
-
-  protected override leave(): void {
-    this.#limit?.dispose()
-    super.leave()
-  }
-}
-
-/** For a call that has failed before it became a job: its transaction, if it is in one, fails in that call's turn. */
-export function reportFailure(dispatcher: Pick<Dispatcher, 'dispatch'>, error: unknown): void {
-  new FailedCall(error).submitTo(dispatcher)
-}
-
-/** It is over from the start, and its promise never settles: the call itself tells its caller. */
-class FailedCall extends Task<void> {
-  readonly #error: unknown
-
-  constructor(error: unknown) {
-    super({}, async () => {})
-    this.#error = error
-    this.leave()
-  }
-
-  override get failure(): { error: unknown } {
-    return { error: this.#error }
-  }
 }

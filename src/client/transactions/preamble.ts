@@ -96,7 +96,7 @@ export class Preamble implements Lead, Exchange {
 
   before(next: Exchange): Exchange {
     this.#next = next
-    if (this.#parsedAs !== '') this.#runner.statements.noteOwnStatement(this.#settingsSql, this.#parsedAs)
+    if (this.#parsedAs !== '') this.#runner.statements.names.noteOwn(this.#settingsSql, this.#parsedAs)
     return this
   }
 
@@ -130,7 +130,7 @@ export class Preamble implements Lead, Exchange {
       const { statements } = this.#runner
       const code = error instanceof DatabaseError ? error.code : ''
       this.#outcome = 'failed'
-      if (this.#parsedAs !== '') statements.noteOwnStatement(this.#settingsSql, undefined)
+      if (this.#parsedAs !== '') statements.names.noteOwn(this.#settingsSql, undefined)
       if (part === 'begin') this.#job.transaction?.beginFailed(error)
       else if (part === 'probe' && /^(42|0A)/.test(code)) {
         statements.probe.refused()
@@ -151,9 +151,13 @@ export class Preamble implements Lead, Exchange {
     const { settings, terms } = this.#job
     const args = settings?.args ?? NONE
     const sql = settingsSql(args.length / 2, terms.guard)
-    const { name, parses } = this.#runner.statements.ownStatement(sql)
+    const { session, statements } = this.#runner
+    // Inside a transaction, a name that the server had lost could not be mended.
+    const mayName = statements.mayName && session.status === 'idle'
+    const known = mayName ? statements.names.own(sql) : undefined
+    const name = known ?? (mayName ? statements.names.next() : '')
     this.#settingsSql = sql
-    if (parses) {
+    if (known === undefined) {
       this.#parsedAs = name
       writeParse(writer, name, sql, NONE)
     }

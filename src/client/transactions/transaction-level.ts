@@ -7,8 +7,9 @@ import { command } from '../session/exchange.js'
 import type { Session } from '../session/session.js'
 import type { LocalSettings } from '../statements/local-settings.js'
 import { Interruption } from './interruption.js'
-import { type Dispatcher, type Job, Task } from './job.js'
+import type { Dispatcher, Job } from './job.js'
 import { type Purpose, type Scope, ScopeRequest } from './scope.js'
+import { Task } from './task.js'
 import { type BeginOptions, Transaction } from './transaction.js'
 
 export interface TransactionOptions extends BeginOptions {

@@ -1,5 +1,6 @@
 import { textRows } from '../../client/session/exchange.js'
-import { type Dispatcher, Task } from '../../client/transactions/job.js'
+import type { Dispatcher } from '../../client/transactions/job.js'
+import { Task } from '../../client/transactions/task.js'
 import { namesArray } from '../../sql/names-array.js'
 import { TextCache } from '../../sql/text-cache.js'
 import { now } from '../../timers.js'

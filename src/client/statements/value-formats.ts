@@ -1,0 +1,53 @@
+import type { ArgumentFormat } from '../../types/argument-writer.js'
+import type { StatementUse } from './descriptions.js'
+import type { LocalSettings } from './local-settings.js'
+import type { ParseContext } from './parse-context.js'
+import type { ServerProbe } from './server-probe.js'
+
+/** Text or binary, where a setting makes the two differ. A value must be the same fresh or cached. */
+export class ValueFormats {
+  readonly #reported: ReadonlyMap<string, string>
+  readonly #probe: ServerProbe
+  readonly #parseContext: ParseContext
+  #stylesAreReadable = true
+
+  constructor(reported: ReadonlyMap<string, string>, probe: ServerProbe, parseContext: ParseContext) {
+    this.#reported = reported
+    this.#probe = probe
+    this.#parseContext = parseContext
+    this.parameterReported()
+  }
+
+  parameterReported(): void {
+    const reported = this.#reported
+    this.#stylesAreReadable =
+      (reported.get('DateStyle') ?? 'ISO').startsWith('ISO') &&
+      (reported.get('IntervalStyle') ?? 'postgres') === 'postgres'
+  }
+
+  /** Under another DateStyle or IntervalStyle, only the binary format can be read. */
+  needsBinaryRows({ text, types }: StatementUse, local: LocalSettings | undefined): boolean {
+    if (this.#stylesAreReadable && !(local?.key && (local.has('datestyle') || local.has('intervalstyle'))))
+      return false
+    return types.columns !== 'text' && text.result?.hasStyledText !== false
+  }
+
+  /** Where the server rounds a float's text, binary would give a cached statement other values than a fresh one. */
+  mayReadBinary(use: StatementUse, local: LocalSettings | undefined): boolean {
+    return (
+      (this.#probe.floatsAreExact && !this.#isSet('extra_float_digits', local)) ||
+      this.needsBinaryRows(use, local)
+    )
+  }
+
+  /** For arguments whose types the server has not confirmed. */
+  unconfirmed(local: LocalSettings | undefined): ArgumentFormat {
+    return this.#probe.arraysTakeNulls && !this.#isSet('array_nulls', local)
+      ? 'text'
+      : 'text without array nulls'
+  }
+
+  #isSet(name: string, local: LocalSettings | undefined): boolean {
+    return this.#parseContext.hasSet(name) || local?.has(name) === true
+  }
+}
