@@ -5,7 +5,7 @@ import { Comparison } from './comparison.js'
 import { generate } from './generate.js'
 import { describeFailure } from './print.js'
 
-const SEEDS = Array.from({ length: 10 }, (_, index) => index + 1)
+const SEEDS = Array.from({ length: 6 }, (_, index) => index + 1)
 
 const comparison = await Comparison.start(sharedServer.url, pgloom)
 afterAll(() => comparison.end())

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import pg from 'pg'
-import { describe, expect, onTestFinished, test } from 'vitest'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { testDatabase } from '../support/database.js'
 import { testConnection, testPool } from '../support/handles.js'
 import { startTrackingPooler } from './tracking-pooler.js'
@@ -23,13 +23,16 @@ async function setUp(type) {
   }
 }
 
-/** Runs a call until it has gone by name on both server sessions. */
+/** Runs a call until it has gone by name on both server sessions. The clock stands, as a slow run is not cached. */
 async function heat(pooler, call) {
+  const clock = vi.spyOn(performance, 'now').mockReturnValue(performance.now())
+  onTestFinished(() => clock.mockRestore())
   const goal = pooler.counts.namedBinds + 4
   for (let runs = 0; pooler.counts.namedBinds < goal; runs++) {
     expect(runs, 'the statement is never named').toBeLessThan(500)
     await call()
   }
+  clock.mockRestore()
 }
 
 async function repeat(call) {

@@ -22,7 +22,7 @@ export class Ledger {
   }
 
   async check(admin) {
-    const tables = ['counter', 'guarded', 'log', 'triggered']
+    const tables = ['counter', 'guarded', 'log', 'triggered', 'deferred']
     const { rows } = await admin.query(`
       select id, sum(n)::float8 as total
       from (${tables.map((table) => `select id, n from ${table}`).join(' union all ')}) writes

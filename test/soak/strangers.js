@@ -12,7 +12,7 @@ import { createPool } from 'pgloom'
 import { ScratchServer } from '../../dist/src/codegen/scratch-server.js'
 import { seededRandom } from '../support/seeded-random.js'
 import { ADD, Bystander, ECHO, gaveUp, Ledger } from './bystander.js'
-import { HAZARDS, schema } from './hazards.js'
+import { HAZARDS, SLOW_COMMIT, schema } from './hazards.js'
 
 const BYSTANDERS = 40
 /** More than the holder and its victims can take up, so the pool always has a connection for the rest. */
@@ -139,7 +139,7 @@ function countOpenRequests(scene) {
   return { write, suppressTimestamps: true }
 }
 
-async function soak(pipeline, share) {
+async function soak(pipeline, share, hazards) {
   const scene = { pipeline, running: true, roundTripMs: 0, mostOpen: 0 }
   const pool = createPool(server.url, {
     max: POOL_SIZE,
@@ -155,8 +155,8 @@ async function soak(pipeline, share) {
   const deadline = Date.now() + seconds * share * 1000
   const causeEpisodes = async () => {
     // However slow the machine, every hazard has its turn.
-    for (let turn = 0; turn < HAZARDS.length || Date.now() < deadline; turn++) {
-      await episode(HAZARDS[turn % HAZARDS.length], pool, scene, bystanders)
+    for (let turn = 0; turn < hazards.length || Date.now() < deadline; turn++) {
+      await episode(hazards[turn % hazards.length], pool, scene, bystanders)
     }
     scene.running = false
   }
@@ -168,8 +168,10 @@ async function soak(pipeline, share) {
   assert.ok(scene.mostOpen > POOL_SIZE, 'callers shared connections')
 }
 
-await soak('auto', 2 / 3)
-await soak('reads', 1 / 3)
+await soak('auto', 0.6, HAZARDS)
+await soak('reads', 0.3, HAZARDS)
+await admin.query(SLOW_COMMIT.setUp)
+await soak('auto', 0.1, [SLOW_COMMIT, SLOW_COMMIT, SLOW_COMMIT])
 await ledger.check(admin)
 const strays = await admin.query("select id, tenant from log where tenant not in ('', id::text) limit 5")
 assert.deepEqual(strays.rows, [], "no row was written under a stranger's tenant")
