@@ -44,7 +44,7 @@ export class Scram {
       )
     }
     const { clientKey, serverKey } =
-      typeof secret === 'string' ? await deriveKeys(secret, salt, Number(iterations)) : secret
+      typeof secret === 'string' ? await keysFor(secret, salt, Number(iterations)) : secret
 
     const binding = Buffer.concat([Buffer.from(this.#header), this.#bindingData]).toString('base64')
     const withoutProof = `c=${binding},r=${nonce}`
@@ -66,6 +66,18 @@ export class Scram {
 }
 
 export const unproven = (message: string) => new PgloomError('SERVER_NOT_AUTHENTIC', message)
+
+const MOST_REMEMBERED = 16
+const remembered = new Map<string, ScramKeys>()
+
+/** Deriving the keys is most of a connect's CPU time, and they stay the same until the password is set again. */
+async function keysFor(password: string, salt: string, iterations: number): Promise<ScramKeys> {
+  const id = createHmac('sha256', `${iterations}:${salt}`).update(password).digest('base64')
+  const keys = remembered.get(id) ?? (await deriveKeys(password, salt, iterations))
+  if (remembered.size >= MOST_REMEMBERED) remembered.clear()
+  remembered.set(id, keys)
+  return keys
+}
 
 async function deriveKeys(password: string, salt: string, iterations: number): Promise<ScramKeys> {
   const prepared = await saslPrep(password)

@@ -161,8 +161,10 @@ export class Scheduler implements Dispatcher, Demand {
   /** An idle connection comes before a shared one, but is left to a caller who cannot share. */
   #find(job: Job, terms: Terms, time: number): PooledConnection | undefined {
     const packs = terms.overlaps && this.#line.size > 0 && this.#line.firstOn(ALONE) !== undefined
-    const packed = packs ? this.#sharing.pick(job, terms, time, true) : undefined
-    const connection = packed ?? this.#connections.take(time)
+    const preferred = packs
+      ? this.#sharing.pick(job, terms, time, true)
+      : this.#sharing.homeOf(job, terms, time)
+    const connection = preferred ?? this.#connections.take(time)
     if (connection || !terms.overlaps) return connection
     const shared = this.#sharing.pick(job, terms, time, false)
     // Sharing is for when no connection is to be had; open one for those who come next.

@@ -95,11 +95,6 @@ export class QueryJob extends Job implements FlightListener {
     )
   }
 
-  /** Whether the session holds its statement. */
-  isCachedOn({ statements }: Runner): boolean {
-    return statements.holds(this.#call!, this.settings)
-  }
-
   /**
    * Outside a transaction a stale statement runs again later, which only reads can do without changing
    * the outcome. Inside one nothing runs again, so writes may overlap too.

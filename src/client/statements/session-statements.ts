@@ -81,10 +81,6 @@ export class SessionStatements implements SessionFacts, StateListener {
     return this.#parsing.has(use.text)
   }
 
-  holds(use: StatementUse, local: LocalSettings | undefined): boolean {
-    return this.#cache.get(this.#parseContext.key(local) ?? '', use.text.sql) !== undefined
-  }
-
   /** Whether it would take one exchange: no describing before it, and no look-up of types after. */
   isReady(use: StatementUse, local: LocalSettings | undefined, time: number): boolean {
     this.#catchUp(use, time)

@@ -100,14 +100,26 @@ export class Sharing {
     let best: PooledConnection | undefined
     for (const connection of this.#connections.all) {
       if (connection.terms !== terms) continue
-      const { running, abandoned } = connection.queue
-      if (running >= most || abandoned > 0 || running === 0) continue
+      const { running } = connection.queue
       if (best && (packs ? running <= best.queue.running : running >= best.queue.running)) continue
-      const isFlowing = isQuick(connection, time - connection.since) && !connection.isSpent(time)
-      if (isFlowing && this.#suits(connection, job as QueryJob, time)) best = connection
+      if (this.#hasRoom(connection, job, most, time)) best = connection
     }
     if (!best && !packs && !this.#connections.hasSpare) this.#crowdedAt = time
     return best
+  }
+
+  /**
+   * In a crowded pool each text that is not busy keeps to one connection, if that is free or has room. It is then
+   * parsed once a second and not once for each connection, runs often enough there to get a generic plan, and
+   * takes a place in one cache alone.
+   */
+  homeOf(job: Job, terms: Terms, time: number): PooledConnection | undefined {
+    if (terms !== READS || time - this.#crowdedAt > CROWDED_MS) return undefined
+    const record = TrackRecord.of(job.text!)
+    const { all } = this.#connections
+    const home = record.isBusy ? undefined : all[record.number % all.length]
+    if (home?.terms === terms) return this.#hasRoom(home, job, PACKED, time) ? home : undefined
+    return home?.state === 'idle' ? this.#connections.take(time, home) : undefined
   }
 
   isInUse(terms: Terms): boolean {
@@ -122,8 +134,15 @@ export class Sharing {
   finished(connection: PooledConnection, job: Job): void {
     if (!(job instanceof QueryJob) || job.text!.traits.effect === 'unknown') return
     const record = TrackRecord.of(job.text!)
-    record.noteRun(isQuick(connection, connection.session.lastReplyMs))
+    record.noteRun(isQuick(connection, connection.session.lastReplyMs), connection.since)
     if (job.terms === ON_TRIAL && job.checkRows !== undefined) record.noteTrial(job.checkRows > 0)
+  }
+
+  #hasRoom(connection: PooledConnection, job: Job, most: number, time: number): boolean {
+    const { running, abandoned } = connection.queue
+    if (running >= most || running === 0 || abandoned > 0) return false
+    const isFlowing = isQuick(connection, time - connection.since) && !connection.isSpent(time)
+    return isFlowing && this.#suits(connection, job as QueryJob, time)
   }
 
   #needsTrial({ queue }: PooledConnection, job: Job): boolean {

@@ -7,8 +7,18 @@ const LONGEST_PAUSE_MS = 60_000
 /** A text that is turned back again this soon after a pause gets a longer one. */
 const PROBATION_MS = 1000
 
+/** A text that runs more often than this in a second keeps a statement in use on every connection. */
+const BUSY_RUNS = 500
+
+let texts = 0
+
 /** How a text has behaved, on whichever connection. */
 export class TrackRecord {
+  /** Spreads texts evenly over the connections. */
+  readonly number = texts++
+  #secondFrom = -Infinity
+  #runsThisSecond = 0
+  #runsLastSecond = 0
   #quickRunsOwed = 1
   #hasRun = false
   #wroteOnTrial: boolean | undefined
@@ -40,7 +50,17 @@ export class TrackRecord {
     return this.#quickRunsOwed === 0 && time >= this.#pausedUntil
   }
 
-  noteRun(wasQuick: boolean): void {
+  get isBusy(): boolean {
+    return Math.max(this.#runsThisSecond, this.#runsLastSecond) > BUSY_RUNS
+  }
+
+  noteRun(wasQuick: boolean, time: number): void {
+    if (time - this.#secondFrom > 1000) {
+      this.#secondFrom = time
+      this.#runsLastSecond = this.#runsThisSecond
+      this.#runsThisSecond = 0
+    }
+    this.#runsThisSecond++
     // A first run also fills the server's caches, so it can prove a text quick but not slow.
     if (!wasQuick && this.#hasRun) this.#quickRunsOwed = RUNS_TO_REDEEM
     else if (wasQuick && this.#quickRunsOwed > 0) this.#quickRunsOwed--

@@ -119,7 +119,7 @@ export class WayOut {
     ) as QueryJob[]
     if (reads.length === 0 || (!hasStalled && time - reads[0]!.sentAt < LONGEST_BEHIND_MS + allowanceMs))
       return
-    if (hasStalled && head?.text) TrackRecord.of(head.text).noteRun(false)
+    if (hasStalled && head?.text) TrackRecord.of(head.text).noteRun(false, time)
     for (const job of reads) {
       const firstCopy = job.abandonFlight()
       this.#taken.set(job, firstCopy)
