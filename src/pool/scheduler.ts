@@ -65,7 +65,8 @@ export class Scheduler implements Dispatcher, Demand {
       this.#arriving = job
       const connection = this.#line.size === 0 ? this.#find(job, terms, time) : undefined
       this.#arriving = undefined
-      if (connection) this.#give(connection, job, terms, time, trace)
+      if (connection)
+        connection.give(job, this.#sharing.termsOn(connection, job, terms, time, false), time, trace)
       else {
         this.#line.add(job, terms, trace, 'back')
         this.serve()
@@ -203,11 +204,12 @@ export class Scheduler implements Dispatcher, Demand {
 
   #serveWith(connection: PooledConnection, place: Place, terms: Terms, time: number): void {
     this.#line.remove(place)
-    this.#give(connection, place.job, terms, time, place.trace)
-  }
-
-  #give(connection: PooledConnection, job: Job, terms: Terms, time: number, trace: unknown): void {
-    connection.give(job, this.#sharing.termsOn(connection, job, terms, time), time, trace)
+    connection.give(
+      place.job,
+      this.#sharing.termsOn(connection, place.job, terms, time, true),
+      time,
+      place.trace,
+    )
   }
 
   #windDown(): void {

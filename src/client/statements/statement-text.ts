@@ -51,6 +51,10 @@ export class StatementText {
     return this.#result
   }
 
+  get wasPreparedAhead(): boolean {
+    return this.#preparedAhead
+  }
+
   isHot(time: number): boolean {
     return this.#preparedAhead || time - this.#lastRunAt < HOT_MS
   }

@@ -81,13 +81,14 @@ export class Sharing {
   }
 
   /** The terms on which the job starts on the connection that it has been given. */
-  termsOn(connection: PooledConnection, job: Job, terms: Terms, time: number): Terms {
+  termsOn(connection: PooledConnection, job: Job, terms: Terms, time: number, hasWaited: boolean): Terms {
     if (connection.state === 'shared') {
       this.wayOut.watch()
       return terms
     }
     if (!this.#connections.hasSpare) this.#crowdedAt = time
-    if (!terms.overlaps) return this.#needsTrial(connection, job) ? ON_TRIAL : this.wayOut.termsAlone(job)
+    if (!terms.overlaps)
+      return this.#needsTrial(connection, job, hasWaited) ? ON_TRIAL : this.wayOut.termsAlone(job)
     // A guard costs the server something, and a plain cancel is the surest, so these share only when that pays.
     const needsCrowd = terms === GUARDED_WRITES || job.interruption !== undefined
     if (needsCrowd && time - this.#crowdedAt > CROWDED_MS) return ALONE
@@ -145,10 +146,13 @@ export class Sharing {
     return isFlowing && this.#suits(connection, job as QueryJob, time)
   }
 
-  #needsTrial({ queue }: PooledConnection, job: Job): boolean {
+  #needsTrial({ queue }: PooledConnection, { text }: Job, hasWaited: boolean): boolean {
     const pipeline = this.#pipeline
     if (pipeline === 'off' || (pipeline === 'auto' && queue.statements.probe.pooler)) return false
-    return job.text?.traits.effect === 'read' && TrackRecord.of(job.text).wroteOnTrial === undefined
+    if (text?.traits.effect !== 'read') return false
+    const record = TrackRecord.of(text)
+    // The check takes a Parse, which a statement that was prepared ahead is spared until it would gain by sharing.
+    return record.wroteOnTrial === undefined && (!text.wasPreparedAhead || (record.hasRun && hasWaited))
   }
 
   /** Some poolers hang when a flight goes out before the last is answered. */

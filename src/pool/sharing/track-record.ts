@@ -50,6 +50,10 @@ export class TrackRecord {
     return this.#quickRunsOwed === 0 && time >= this.#pausedUntil
   }
 
+  get hasRun(): boolean {
+    return this.#hasRun
+  }
+
   get isBusy(): boolean {
     return Math.max(this.#runsThisSecond, this.#runsLastSecond) > BUSY_RUNS
   }
