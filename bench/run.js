@@ -104,6 +104,8 @@ else if (options.write) {
     writeFileSync(inCheckout('docs/performance.svg'), drawChart(main))
   }
   let page = readFileSync(inCheckout('docs/performance.md'), 'utf8')
-  for (const [name, text] of Object.entries(regions)) page = replaceRegion(page, name, text)
+  // The page keeps what a user would choose by. The rest is only printed.
+  for (const name of ['setting', 'main', 'service'])
+    if (regions[name]) page = replaceRegion(page, name, regions[name])
   writeFileSync(inCheckout('docs/performance.md'), page)
 }

@@ -135,7 +135,7 @@ class RowSource {
       }
       const pending = this.advance()
       if (pending) await pending
-      session.callerSteps++
+      session.noteCallerStep()
     }
     if (binary) writer.int16(-1)
     yield writer.take()

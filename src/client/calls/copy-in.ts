@@ -62,7 +62,7 @@ export function sendCopyData(session: Session, job: Job, sql: string, chunks: As
       failure ??= failed
       if (phase === 'synced') return
       phase = 'synced'
-      session.heldUpByCaller = false
+      session.noteHeldUp(false)
       if (failed) writeCopyFail(writer, 'stopped by the client')
       else writeCopyDone(writer)
       writeSync(writer)
@@ -70,17 +70,17 @@ export function sendCopyData(session: Session, job: Job, sql: string, chunks: As
     }
 
     const pump = async () => {
-      session.heldUpByCaller = true
+      session.noteHeldUp(true)
       for await (const chunk of chunks) {
         for (let at = 0; at < chunk.length && phase === 'sending'; at += MOST_MESSAGE_BYTES) {
-          session.heldUpByCaller = false
+          session.noteHeldUp(false)
           writeCopyData(writer, chunk.subarray(at, at + MOST_MESSAGE_BYTES))
           if (!session.flush()) await wire.drained()
           // A source that never waits would otherwise keep the server's error, and all other I/O, unread.
           await nextTurn()
         }
         if (phase === 'synced') return
-        session.heldUpByCaller = true
+        session.noteHeldUp(true)
       }
     }
 

@@ -13,10 +13,12 @@ import { CopyCall, copyStopped, warnOfUnheardErrors } from './copy-call.js'
 export function copyOut(dispatcher: Dispatcher, sql: string, options?: CancelOptions): Readable {
   /** The session, while the COPY is running on it. */
   let source: Session | undefined
+  let isPaused = false
   const setPaused = (paused: boolean) => {
-    if (!source || source.heldUpByCaller === paused) return
-    source.callerSteps++
-    source.heldUpByCaller = paused
+    if (!source || isPaused === paused) return
+    isPaused = paused
+    source.noteCallerStep()
+    source.noteHeldUp(paused)
     if (paused) source.wire.pause()
     else source.wire.resume()
   }

@@ -103,7 +103,7 @@ async function* rowsOf(
       rowsGiven += rows.length
       // The consumer may never ask again, so an abort frees the connection without waiting for it.
       const stopWatching = stop.watch(() => void (ending || abandon(stop).catch(() => {})))
-      for (let index = 0; index < rows.length && !stop.fired; index++, session.callerSteps++)
+      for (let index = 0; index < rows.length && !stop.fired; index++, session.noteCallerStep())
         yield rows[index]
       stopWatching()
       if (stop.fired) throw stop.error()

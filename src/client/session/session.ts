@@ -1,8 +1,7 @@
-import { openWire } from '../../connect/open-wire.js'
 import type { Wire, WireReceiver } from '../../connect/wire.js'
-import { busyMsSince, Deadline, watchEventLoop } from '../../deadline.js'
+import { busyMsSince, watchEventLoop } from '../../deadline.js'
 import { DatabaseError, type Notice, PgloomError, toNotice } from '../../errors.js'
-import { copyOfError, ignoreFailure, isOurs } from '../../failures.js'
+import { copyOfError, ignoreFailure } from '../../failures.js'
 import { Fifo } from '../../fifo.js'
 import { BackendCode } from '../../protocol/codes.js'
 import type { MessageWriter } from '../../protocol/message-writer.js'
@@ -10,6 +9,7 @@ import { BodyReader, readNoticeFields } from '../../protocol/reply-readers.js'
 import { nextTick, now } from '../../timers.js'
 import type { ServerInfo } from '../../tracing/tracer.js'
 import { dataCommand } from './command-tag.js'
+import { dial } from './dial.js'
 import type { SessionContext } from './session-context.js'
 
 /** The replies to some messages, up to and including one ReadyForQuery. */
@@ -46,10 +46,6 @@ const NEAR_MS = 0.2
 /** Nothing is concluded from a reply that took less. */
 const NOTABLE_MS = 10
 
-const MOST_FROZEN_TRIES = 2
-const isDropped = (error: unknown) =>
-  isOurs(error) && ['CONNECT_FAILED', '57014', '08P01'].includes(error.code)
-
 const ENDED = new Error('it was ended')
 
 export type TransactionStatus = 'idle' | 'transaction' | 'failed'
@@ -66,10 +62,6 @@ export class Session<Context extends SessionContext = SessionContext> implements
   status: TransactionStatus = 'idle'
   /** Counts writes to the socket. A job is sent once this has moved since it started. */
   flushes = 0
-  /** Counts the rows and chunks that the caller of a stream or a COPY has taken or given. */
-  callerSteps = 0
-  /** Set while a COPY cannot go on until its caller does. */
-  heldUpByCaller = false
   /** The shortest round trip seen. */
   roundTripMs: number
   /** When the server began on the exchange that it is answering, or else when it ended the last one. */
@@ -78,6 +70,8 @@ export class Session<Context extends SessionContext = SessionContext> implements
   lastReplyMs = 0
   /** Goes up with every commit, and whenever the session is found to be in no transaction. */
   transactionEnds = 0
+  #callerSteps = 0
+  #heldUpByCaller = false
   #abortedBy: unknown
   #listener: StateListener | undefined
   /** They hear of a close before any exchange does. */
@@ -99,25 +93,8 @@ export class Session<Context extends SessionContext = SessionContext> implements
     signal?: AbortSignal,
     parent?: unknown,
   ): Promise<Session<Context>> {
-    const { tracer, settings } = context
-    const trace = tracer?.connectStart?.({ server: settings.server, parent })
-    for (let tries = 1; ; tries++) {
-      const attempt = new Deadline(Infinity, () => {})
-      const startedAt = now()
-      try {
-        const wire = await openWire(settings, signal ? { signal } : {})
-        tracer?.connectEnd?.(trace, { error: undefined, server: wire.server, processId: wire.processId })
-        // Connecting takes two round trips at the least.
-        return new Session(context, wire, attempt.sawFreeze ? 1 : (now() - startedAt) / 2)
-      } catch (error) {
-        // The server may have given up on a process that stood still.
-        if (attempt.sawFreeze && tries < MOST_FROZEN_TRIES && isDropped(error) && !signal?.aborted) continue
-        tracer?.connectEnd?.(trace, { error, server: undefined })
-        throw error
-      } finally {
-        attempt.cancel()
-      }
-    }
+    const { wire, roundTripMs } = await dial(context, signal, parent)
+    return new Session(context, wire, roundTripMs)
   }
 
   private constructor(context: Context, wire: Wire, roundTripMs: number) {
@@ -137,7 +114,21 @@ export class Session<Context extends SessionContext = SessionContext> implements
 
   /** Whether the next move is the caller's rather than the server's. */
   get awaitsCaller(): boolean {
-    return this.#exchanges.size === 0 || this.heldUpByCaller
+    return this.#exchanges.size === 0 || this.#heldUpByCaller
+  }
+
+  /** Goes up with every write to the socket, and every row or chunk that a stream's or a COPY's caller moves. */
+  get progress(): number {
+    return this.flushes + this.#callerSteps
+  }
+
+  noteCallerStep(): void {
+    this.#callerSteps++
+  }
+
+  /** Says whether a COPY cannot go on until its caller does. */
+  noteHeldUp(byCaller: boolean): void {
+    this.#heldUpByCaller = byCaller
   }
 
   /** The exchanges that await their replies, oldest first. */

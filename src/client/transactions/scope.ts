@@ -228,12 +228,11 @@ export class Scope {
   /** The inner scope's holder may be awaiting one of the calls that wait for it. */
   #watchForStall(): Timer {
     const { session } = this.queue
-    const progress = () => session.flushes + session.callerSteps
-    let seen = progress()
+    let seen = session.progress
     let stillMs = 0
     return setInterval(() => {
-      stillMs = session.awaitsCaller && progress() === seen ? stillMs + STALL_CHECK_MS : 0
-      seen = progress()
+      stillMs = session.awaitsCaller && session.progress === seen ? stillMs + STALL_CHECK_MS : 0
+      seen = session.progress
       const holder = isTransaction(this.#inner!.purpose) ? 'transaction' : 'stream'
       if (stillMs < STALL_LIMIT_MS[holder] && session.state === 'open') return
       clearInterval(this.#watchdog)
