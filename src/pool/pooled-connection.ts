@@ -16,21 +16,21 @@ import { now } from '../timers.js'
 import type { PoolConfig } from './pool-options.js'
 
 /**
- * - `tended`: the pool itself is setting it up, pinging it or resetting it.
+ * - `upkeep`: the pool itself is setting it up, pinging it or resetting it.
  * - `idle`: free for the next caller.
  * - `shared`: running statements that others may queue behind.
  * - `alone`: running one job.
  * - `held`: lent to a caller.
  * - `returning`: given back, with its holder's last calls still running.
  */
-type State = 'tended' | 'idle' | 'shared' | 'alone' | 'held' | 'returning' | 'closing'
+type State = 'upkeep' | 'idle' | 'shared' | 'alone' | 'held' | 'returning' | 'closing'
 
 /** What a connection tells its pool, and asks of it about the jobs that the pool has placed there. */
 export interface ConnectionOwner {
   /** It is outside a transaction, and free for the next caller. */
   freed(connection: PooledConnection): void
   /** It has room for another statement. */
-  eased(): void
+  madeRoom(): void
   finished(connection: PooledConnection, job: Job): void
   wantsBack(connection: PooledConnection, job: Job, error: unknown): boolean
   takeBack(job: Job, error: unknown): void
@@ -51,7 +51,7 @@ export class PooledConnection implements QueueOwner {
   readonly #expiresAt: number
   /** Each job's acquire, for a tracer that wants to hear of its release. */
   readonly #acquires: Map<Job, { trace: unknown; at: number }> | undefined
-  #state: State = 'tended'
+  #state: State = 'upkeep'
   #terms: Terms | undefined
   #since = 0
   #uses = 0
@@ -131,7 +131,7 @@ export class PooledConnection implements QueueOwner {
     const state = this.#state
     if (state !== 'shared' && state !== 'alone' && state !== 'returning') return
     if (this.queue.idle) this.#cleanUp()
-    else if (state === 'shared') this.#owner.eased()
+    else if (state === 'shared') this.#owner.madeRoom()
   }
 
   wantsBack(job: Job, error: unknown): boolean {
@@ -150,13 +150,13 @@ export class PooledConnection implements QueueOwner {
   /** Runs `afterConnect`. Like the two below, it rejects if the connection is not fit for use. */
   setUp(): Promise<void> {
     const { afterConnect, acquireTimeoutMs } = this.#config
-    return this.#tend('afterConnect', acquireTimeoutMs, () => afterConnect?.(this.hookConnection))
+    return this.#keepUp('afterConnect', acquireTimeoutMs, () => afterConnect?.(this.hookConnection))
   }
 
   /** Pings, if `wanted` resolves to true. */
   check(wanted: true | PromiseLike<boolean>): Promise<void> {
     const { ping, pingTimeoutMs } = this.#config
-    return this.#tend('a ping', pingTimeoutMs, async () => {
+    return this.#keepUp('a ping', pingTimeoutMs, async () => {
       if (!(await wanted)) return
       if (ping) await ping(this.hookConnection)
       else await new Task({}, ({ session }) => command(session, '-- ping')).submitTo(this.#hookScope)
@@ -167,7 +167,7 @@ export class PooledConnection implements QueueOwner {
     const { afterConnect, acquireTimeoutMs } = this.#config
     const discards = this.#needsDiscard
     this.#needsDiscard = false
-    return this.#tend('resetting a connection', acquireTimeoutMs, async () => {
+    return this.#keepUp('resetting a connection', acquireTimeoutMs, async () => {
       await new Task({ command: 'ROLLBACK' }, ({ session }) => rollBack(session, 'rollback')).submitTo(
         this.#hookScope,
       )
@@ -233,11 +233,11 @@ export class PooledConnection implements QueueOwner {
   }
 
   /** Runs the pool's own work, or a user's hook, under a deadline. A failure destroys the connection. */
-  async #tend(what: string, limitMs: number, work: () => unknown): Promise<void> {
+  async #keepUp(what: string, limitMs: number, work: () => unknown): Promise<void> {
     const { session } = this
     const scope = new Scope(this.queue, 'connection', () => {})
     if (this.#state === 'idle' && this.#config.allowExitOnIdle) session.wire.keepProcessAlive(true)
-    if (this.#state !== 'closing') this.#state = 'tended'
+    if (this.#state !== 'closing') this.#state = 'upkeep'
     this.#runsPlacedJobs = false
     this.#scope = this.#hookScope = scope
     const deadline = new Deadline(limitMs, () =>

@@ -68,7 +68,7 @@ export class Scheduler implements Dispatcher, Demand {
       if (connection)
         connection.give(job, this.#sharing.termsOn(connection, job, terms, time, false), time, trace)
       else {
-        this.#line.add(job, terms, trace, 'back')
+        this.#line.add(job, terms, trace)
         this.serve()
       }
     }
@@ -111,7 +111,7 @@ export class Scheduler implements Dispatcher, Demand {
     this.serve()
   }
 
-  eased(): void {
+  madeRoom(): void {
     if (this.#line.size > 0) this.serve()
   }
 
@@ -155,7 +155,7 @@ export class Scheduler implements Dispatcher, Demand {
 
   /** Jobs that have left a connection go first, in their order. */
   #requeue(jobs: readonly Job[]): void {
-    for (const job of jobs.toReversed()) this.#line.add(job, ALONE, this.#startWait(job), 'front')
+    for (const job of jobs) this.#line.putBack(job, this.#startWait(job))
     this.serve()
   }
 
@@ -164,7 +164,7 @@ export class Scheduler implements Dispatcher, Demand {
     const packs = terms.overlaps && this.#line.size > 0 && this.#line.firstOn(ALONE) !== undefined
     const preferred = packs
       ? this.#sharing.pick(job, terms, time, true)
-      : this.#sharing.homeOf(job, terms, time)
+      : this.#sharing.usualConnection(job, terms, time)
     const connection = preferred ?? this.#connections.take(time)
     if (connection || !terms.overlaps) return connection
     const shared = this.#sharing.pick(job, terms, time, false)

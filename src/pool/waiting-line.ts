@@ -1,5 +1,5 @@
 import type { SessionContext } from '../client/session/session-context.js'
-import type { Job, Terms, Ticket } from '../client/transactions/job.js'
+import { ALONE, type Job, type Terms, type Ticket } from '../client/transactions/job.js'
 import { Deadline, Stopwatch } from '../deadline.js'
 import { Fifo } from '../fifo.js'
 import { queueMicrotask } from '../timers.js'
@@ -11,6 +11,10 @@ interface LineOwner {
   /** Someone has left unserved, which may let those behind move. */
   shortened(): void
 }
+
+/** The row of jobs that have come back from a connection, and how far ahead of all others they stand. */
+const RETURNED: Terms = { ...ALONE }
+const HEAD_START = 2 ** 48
 
 /** One job's place in the line. */
 export interface Place extends Ticket {
@@ -26,7 +30,7 @@ export interface Place extends Ticket {
 
 /**
  * Callers who have no connection yet, in order. They also stand by the terms that they expect, so that the first
- * who could share is found at once. One timer serves them all, since the first expires first.
+ * who could share is found at once. Each of those rows expires from its front, so one timer serves them all.
  */
 export class WaitingLine {
   readonly #owner: LineOwner
@@ -34,7 +38,6 @@ export class WaitingLine {
   readonly #byTerms = new Map<Terms, Fifo<Place>>()
   #size = 0
   #lastOrder = 0
-  #firstOrder = 0
   #deadline: Deadline | undefined
 
   constructor(owner: LineOwner) {
@@ -57,11 +60,16 @@ export class WaitingLine {
 
   firstOn(terms: Terms): Place | undefined {
     const places = this.#byTerms.get(terms)
-    return places && headOf(places)
+    return (terms === ALONE ? this.firstOn(RETURNED) : undefined) ?? (places && headOf(places))
   }
 
-  add(job: Job, terms: Terms, trace: unknown, end: 'front' | 'back'): void {
-    const order = end === 'front' ? --this.#firstOrder : ++this.#lastOrder
+  /** A job that has left a connection goes before all that have yet to get one. */
+  putBack(job: Job, trace: unknown): void {
+    this.add(job, RETURNED, trace)
+  }
+
+  add(job: Job, terms: Terms, trace: unknown): void {
+    const order = ++this.#lastOrder - (terms === RETURNED ? HEAD_START : 0)
     const place: Place = {
       job,
       terms,
@@ -76,8 +84,7 @@ export class WaitingLine {
       this.#byTerms.set(terms, places)
     }
     job.hold(place)
-    if (end === 'front') places.unshift(place)
-    else places.push(place)
+    places.push(place)
     // The timer is left running when the line empties, as a busy pool refills it thousands of times a second.
     if (this.#size++ === 0) this.#deadline?.keepProcessAlive(true)
     if (this.#owner.timeoutMs !== Infinity)
@@ -110,14 +117,18 @@ export class WaitingLine {
 
   #expire(): void {
     this.#deadline = undefined
-    for (let place = this.first; place; place = this.first) {
-      const leftMs = this.#owner.timeoutMs - place.wait.elapsedMs
-      if (leftMs > 0) {
-        this.#deadline ??= new Deadline(leftMs, () => this.#expire())
-        return
+    let soonestMs = Infinity
+    for (const places of this.#byTerms.values()) {
+      for (let place = headOf(places); place; place = headOf(places)) {
+        const leftMs = this.#owner.timeoutMs - place.wait.elapsedMs
+        if (leftMs > 0) {
+          soonestMs = Math.min(soonestMs, leftMs)
+          break
+        }
+        place.job.fail(this.#owner.timeoutError())
       }
-      place.job.fail(this.#owner.timeoutError())
     }
+    if (soonestMs !== Infinity) this.#deadline ??= new Deadline(soonestMs, () => this.#expire())
   }
 }
 

@@ -4,7 +4,7 @@ import { normalizeCallOptions } from '../../option-names.js'
 import type { RewrittenQuery } from '../../sql/query-rewriter.js'
 import { Interruption } from '../transactions/interruption.js'
 import type { Dispatcher } from '../transactions/job.js'
-import { reportFailure, Task } from '../transactions/task.js'
+import { reportRefusal, Task } from '../transactions/task.js'
 import { BatchRun } from './batch-run.js'
 import { Call, type CallOptions, invalidQuery, isPending } from './call.js'
 import { traced } from './call-trace.js'
@@ -110,7 +110,7 @@ export async function runBatch(dispatcher: Dispatcher, items: readonly BatchItem
       failedAt === undefined
         ? cause
         : locate(cause, `batch item ${failedAt + 1} of ${count}`, { batchIndex: failedAt })
-    if (!task) reportFailure(dispatcher, error)
+    if (!task) reportRefusal(dispatcher, error)
     throw error
   } finally {
     submitted()

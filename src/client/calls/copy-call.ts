@@ -6,7 +6,7 @@ import type { StatementText } from '../statements/statement-text.js'
 import { EnclosingTransaction } from '../transactions/enclosing-transaction.js'
 import { type CancelOptions, Interruption } from '../transactions/interruption.js'
 import type { Dispatcher, Job, Runner } from '../transactions/job.js'
-import { reportFailure } from '../transactions/task.js'
+import { reportRefusal } from '../transactions/task.js'
 import { Call } from './call.js'
 
 /** Moves the data, and gives the row count. */
@@ -87,7 +87,7 @@ export class CopyCall {
       this.#interruption = Interruption.of(options, context.timeoutMs) ?? this.#interruption
       return text
     } catch (error) {
-      reportFailure(this.#dispatcher, error)
+      reportRefusal(this.#dispatcher, error)
       throw error
     }
   }

@@ -7,7 +7,7 @@ import { createCopyEncoder } from '../../types/copy-encoder.js'
 import { resolveTypes } from '../../types/type-options.js'
 import type { Session } from '../session/session.js'
 import type { Dispatcher, Job, Runner } from '../transactions/job.js'
-import { reportFailure } from '../transactions/task.js'
+import { reportRefusal } from '../transactions/task.js'
 import { Call, isPending } from './call.js'
 import type { CopyRow, ScriptOptions, TableName } from './call-types.js'
 import { CopyCall } from './copy-call.js'
@@ -70,7 +70,7 @@ function checked(dispatcher: Dispatcher, table: TableName, columns: readonly str
       source: new RowSource(rows, [...columns]),
     }
   } catch (error) {
-    reportFailure(dispatcher, error)
+    reportRefusal(dispatcher, error)
     throw error
   }
 }

@@ -8,7 +8,7 @@ import type { Described, StatementUse } from '../statements/descriptions.js'
 import { type CancelOptions, Interruption } from '../transactions/interruption.js'
 import type { Dispatcher, Job, Runner } from '../transactions/job.js'
 import { Preamble } from '../transactions/preamble.js'
-import { reportFailure, Task } from '../transactions/task.js'
+import { reportRefusal, Task } from '../transactions/task.js'
 import { Call } from './call.js'
 import { traceQueryEnd, traceQueryStart } from './call-trace.js'
 
@@ -36,7 +36,7 @@ export async function describe(
       fields: shape.fields.map((field) => ({ ...field, typeName: catalog.typeName(field.dataTypeID) })),
     }
   } catch (cause) {
-    if (!task) reportFailure(dispatcher, cause)
+    if (!task) reportRefusal(dispatcher, cause)
     error = cause
     throw cause
   } finally {

@@ -11,7 +11,7 @@ import type { Exchange, Session } from '../session/session.js'
 import { Interruption } from '../transactions/interruption.js'
 import type { Dispatcher, Job, Runner } from '../transactions/job.js'
 import { underSettings } from '../transactions/preamble.js'
-import { reportFailure, Task } from '../transactions/task.js'
+import { reportRefusal, Task } from '../transactions/task.js'
 import { Call } from './call.js'
 import { traceQueryEnd, traceQueryStart } from './call-trace.js'
 import type { FrontendOptions } from './call-types.js'
@@ -65,7 +65,7 @@ export async function lendFrontend(
     )
     return await task.submitTo(dispatcher, interruption)
   } catch (cause) {
-    if (!task) reportFailure(dispatcher, cause)
+    if (!task) reportRefusal(dispatcher, cause)
     error = cause
     throw cause
   } finally {

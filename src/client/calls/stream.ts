@@ -3,7 +3,7 @@ import type { RewrittenQuery } from '../../sql/query-rewriter.js'
 import { EnclosingTransaction } from '../transactions/enclosing-transaction.js'
 import { Interruption } from '../transactions/interruption.js'
 import type { Dispatcher } from '../transactions/job.js'
-import { reportFailure } from '../transactions/task.js'
+import { reportRefusal } from '../transactions/task.js'
 import { Call, type CallOptions, invalidQuery, isPending } from './call.js'
 import { traceQueryEnd, traceQueryStart } from './call-trace.js'
 import type { StreamOptions } from './call-types.js'
@@ -110,7 +110,7 @@ async function* rowsOf(
     }
   } catch (error) {
     unheard = undefined
-    if (!isSubmitted) reportFailure(dispatcher, error)
+    if (!isSubmitted) reportRefusal(dispatcher, error)
     await end({ error })
     throw error
   } finally {

@@ -46,7 +46,7 @@ export class ParseContext {
   readonly #session: Session<ClientContext>
   readonly #onForget: (typesToo: boolean) => void
   /** Empty while the session has nothing of its own, such as a temporary table, that no question can show. */
-  #traces = ''
+  #ownState = ''
   /** The role and the search path: outside a transaction, and now. Empty while as at the start. */
   #askedOutside = ''
   #askedNow: string | undefined = ''
@@ -67,7 +67,7 @@ export class ParseContext {
   }
 
   get isAsAtStart(): boolean {
-    return this.#traces === '' && this.#askedNow === '' && this.#changes === undefined
+    return this.#ownState === '' && this.#askedNow === '' && this.#changes === undefined
   }
 
   /** Whether a statement of this session has named the setting, for one that the server does not report. */
@@ -77,19 +77,22 @@ export class ParseContext {
 
   /** To be called as a statement is written, with what it may change. */
   willRun(changes: readonly Change[], args: readonly unknown[]): void {
-    let resets = 0
+    /** The resets that no lasting change has followed. */
+    const resets = new Set<Change['kind']>()
     for (const change of changes) {
       if (change.kind === 'schema') this.#schemaChange(change.temporary, change.alters)
       else if (change.kind === 'setting') this.#settingChange(nameOf(change.name, args), change.local)
       else {
         if (change.kind === 'reset all') this.#settingChange('search_path', false)
-        if (this.#traces !== '' || this.#changes?.unknown) this.#unknownChange(true)
-        resets |= change.kind === 'reset all' ? 1 : 2
+        if (this.#ownState !== '' || this.#changes?.unknown) this.#unknownChange(true)
+        resets.add(change.kind)
         continue
       }
-      if (this.#changes?.lasting) resets = 0
+      if (this.#changes?.lasting) resets.clear()
     }
-    if (this.#changes) this.#changes.startsOver = resets === 3 && this.#session.status === 'idle'
+    if (!this.#changes) return
+    this.#changes.startsOver =
+      resets.has('reset all') && resets.has('discard temp') && this.#session.status === 'idle'
   }
 
   /** Asks what holds now, right behind the statements just written. Undefined if there is nothing to ask. */
@@ -126,7 +129,7 @@ export class ParseContext {
     if (changes.schema) this.#session.context.schemaChanged(changes.types)
     if (changes.askedSettings) this.#askedOutside = uniqueKey()
     if (changes.lasting) {
-      this.#traces = changes.startsOver ? '' : uniqueKey()
+      this.#ownState = changes.startsOver ? '' : uniqueKey()
       this.#onForget(false)
     }
     this.#askedNow = this.#askedOutside
@@ -138,7 +141,7 @@ export class ParseContext {
     if (this.#askedNow === undefined || this.#changes?.unknown) this.#key = undefined
     else {
       const reported = REPORTED_SETTINGS.map((name) => wire.parameters.get(name))
-      this.#key = JSON.stringify([server.host, server.port, this.#traces, this.#askedNow, reported])
+      this.#key = JSON.stringify([server.host, server.port, this.#ownState, this.#askedNow, reported])
     }
   }
 

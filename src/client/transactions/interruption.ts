@@ -38,7 +38,7 @@ export class Interruption {
     }
     this.#signal = signal
     if (signal?.aborted) this.fire(aborted(signal))
-    else if (signal) followersOf(signal).add(this)
+    else if (signal) callsOn(signal).add(this)
   }
 
   get fired(): boolean {
@@ -84,26 +84,26 @@ export class Interruption {
   dispose(): void {
     this.#deadline?.cancel()
     const signal = this.#signal
-    const entry = signal && followers.get(signal)
+    const entry = signal && callsBySignal.get(signal)
     if (entry?.calls.delete(this) && entry.calls.size === 0) {
       signal!.removeEventListener('abort', entry.listener)
-      followers.delete(signal!)
+      callsBySignal.delete(signal!)
     }
   }
 }
 
 // One listener on a signal, however many calls share it: Node warns of a leak past ten.
-const followers = new WeakMap<AbortSignal, { calls: Set<Interruption>; listener(): void }>()
+const callsBySignal = new WeakMap<AbortSignal, { calls: Set<Interruption>; listener(): void }>()
 
-function followersOf(signal: AbortSignal): Set<Interruption> {
-  let entry = followers.get(signal)
+function callsOn(signal: AbortSignal): Set<Interruption> {
+  let entry = callsBySignal.get(signal)
   if (!entry) {
     const calls = new Set<Interruption>()
     const listener = () => {
       for (const call of calls) call.fire(aborted(signal))
     }
     entry = { calls, listener }
-    followers.set(signal, entry)
+    callsBySignal.set(signal, entry)
     signal.addEventListener('abort', listener)
   }
   return entry.calls

@@ -207,7 +207,7 @@ export abstract class Job<Value = unknown> {
     if (this.#phase === 'over') return
     const interruption = this.#interruption
     const error =
-      interruption?.fired && (followsFromCancel(cause) || this.#isGuards(cause))
+      interruption?.fired && (followsFromCancel(cause) || this.#isCausedByGuard(cause))
         ? interruption.error()
         : cause
     if (isOurs(error)) error.safeToRetry ??= !this.isSent && !this.#wasSentBefore
@@ -219,7 +219,7 @@ export abstract class Job<Value = unknown> {
   }
 
   /** An error that its guard has caused says nothing to a caller who has given up. */
-  #isGuards(error: unknown): boolean {
+  #isCausedByGuard(error: unknown): boolean {
     return (
       this.#terms.guard !== '' && error instanceof DatabaseError && ['55P03', '25006'].includes(error.code)
     )

@@ -1,3 +1,4 @@
+import { isOurs } from '../../failures.js'
 import type { LocalSettings } from '../statements/local-settings.js'
 import type { StatementText } from '../statements/statement-text.js'
 import { Interruption } from './interruption.js'
@@ -76,7 +77,13 @@ export class Task<Value> extends Job<Value> {
   }
 }
 
-/** For a call that has failed before it became a job: its transaction, if it is in one, fails in that call's turn. */
+/** For a call that has failed before it became a job, and so has sent nothing. */
+export function reportRefusal(dispatcher: Dispatcher, error: unknown): void {
+  if (isOurs(error)) error.safeToRetry ??= true
+  reportFailure(dispatcher, error)
+}
+
+/** Fails the dispatcher's transaction, if it is in one, in the turn that the failed call would have had. */
 export function reportFailure(dispatcher: Pick<Dispatcher, 'dispatch'>, error: unknown): void {
   new FailedCall(error).submitTo(dispatcher)
 }

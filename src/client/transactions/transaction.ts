@@ -28,7 +28,7 @@ const ISOLATION_LEVELS: NonNullable<BeginOptions['isolation']>[] = [
 type TransactionState = 'unsent' | 'open' | 'joined' | 'refused' | 'foreign'
 
 /**
- * One transaction, from BEGIN to its end: commit or roll back is decided here. No job of it starts unless `admit`
+ * One transaction, from BEGIN to its end. It alone knows whether a commit may go ahead. No job of it starts unless `admit`
  * lets it, and a job that fails before the server hears of it comes to `failTransaction`, in its turn.
  */
 export class Transaction {

@@ -1,4 +1,4 @@
-// Shared or alone: the one place that decides. What shares must have a way out, which is way-out.ts.
+// Whether different callers may share a connection: the one place that decides. What shares must have a way out, which is way-out.ts.
 import { QueryJob } from '../../client/calls/query-job.js'
 import { ALONE, type Dispatcher, type Job, type Terms } from '../../client/transactions/job.js'
 import type { Connections } from '../connections.js'
@@ -75,7 +75,8 @@ export class Sharing {
       terms = GUARDED_WRITES
     else return ALONE
     if (functions.length === 0 && terms !== GUARDED_WRITES) return terms
-    const mayAsk = !this.#connections.hasSpare
+    const { hasSpare, all } = this.#connections
+    const mayAsk = !hasSpare && all.some((connection) => this.#mayShareOn(connection))
     if (terms === GUARDED_WRITES && !this.#catalog.noDeferredTriggers.holds(time, mayAsk)) return ALONE
     return this.#catalog.areStable(functions, time, mayAsk) ? terms : ALONE
   }
@@ -114,13 +115,13 @@ export class Sharing {
    * parsed once a second and not once for each connection, runs often enough there to get a generic plan, and
    * takes a place in one cache alone.
    */
-  homeOf(job: Job, terms: Terms, time: number): PooledConnection | undefined {
+  usualConnection(job: Job, terms: Terms, time: number): PooledConnection | undefined {
     if (terms !== READS || time - this.#crowdedAt > CROWDED_MS) return undefined
     const record = TrackRecord.of(job.text!)
     const { all } = this.#connections
-    const home = record.isBusy ? undefined : all[record.number % all.length]
-    if (home?.terms === terms) return this.#hasRoom(home, job, PACKED, time) ? home : undefined
-    return home?.state === 'idle' ? this.#connections.take(time, home) : undefined
+    const usual = record.isBusy ? undefined : all[record.number % all.length]
+    if (usual?.terms === terms) return this.#hasRoom(usual, job, PACKED, time) ? usual : undefined
+    return usual?.state === 'idle' ? this.#connections.take(time, usual) : undefined
   }
 
   isInUse(terms: Terms): boolean {
@@ -152,12 +153,16 @@ export class Sharing {
     if (text?.traits.effect !== 'read') return false
     const record = TrackRecord.of(text)
     // The check takes a Parse, which a statement that was prepared ahead is spared until it would gain by sharing.
-    return record.wroteOnTrial === undefined && (!text.wasPreparedAhead || (record.hasRun && hasWaited))
+    return record.wroteOnTrial === undefined && (!text.wasPreparedAhead || (record.hasRunBefore && hasWaited))
   }
 
   /** Some poolers hang when a flight goes out before the last is answered. */
-  #suits({ queue }: PooledConnection, job: QueryJob, time: number): boolean {
-    return (this.#pipeline !== 'auto' || queue.statements.probe.pooler === false) && job.isReady(queue, time)
+  #mayShareOn({ queue }: PooledConnection): boolean {
+    return this.#pipeline !== 'auto' || queue.statements.probe.pooler === false
+  }
+
+  #suits(connection: PooledConnection, job: QueryJob, time: number): boolean {
+    return this.#mayShareOn(connection) && job.isReady(connection.queue, time)
   }
 }
 

@@ -20,7 +20,7 @@ export class TrackRecord {
   #runsThisSecond = 0
   #runsLastSecond = 0
   #quickRunsOwed = 1
-  #hasRun = false
+  #hasRunBefore = false
   #wroteOnTrial: boolean | undefined
   #pausedUntil = -Infinity
   #pauseMs = 0
@@ -50,8 +50,8 @@ export class TrackRecord {
     return this.#quickRunsOwed === 0 && time >= this.#pausedUntil
   }
 
-  get hasRun(): boolean {
-    return this.#hasRun
+  get hasRunBefore(): boolean {
+    return this.#hasRunBefore
   }
 
   get isBusy(): boolean {
@@ -66,9 +66,9 @@ export class TrackRecord {
     }
     this.#runsThisSecond++
     // A first run also fills the server's caches, so it can prove a text quick but not slow.
-    if (!wasQuick && this.#hasRun) this.#quickRunsOwed = RUNS_TO_REDEEM
+    if (!wasQuick && this.#hasRunBefore) this.#quickRunsOwed = RUNS_TO_REDEEM
     else if (wasQuick && this.#quickRunsOwed > 0) this.#quickRunsOwed--
-    this.#hasRun = true
+    this.#hasRunBefore = true
   }
 
   /** The server has turned it back. Each such time is a line in the server's log, so it stops sharing for a while. */

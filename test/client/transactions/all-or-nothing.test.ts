@@ -86,6 +86,13 @@ test.each([
   expect(await stored()).toEqual([])
 })
 
+test.each(['a bad option', 'a batch that is no array', 'a stream of no query', 'a copyFrom with no columns'])(
+  '%s says that nothing has run',
+  async (name) => {
+    await expect(failures[name](testPool(url))).rejects.toMatchObject({ safeToRetry: true })
+  },
+)
+
 test('a commit waits for a call whose rewriter has yet to answer', async () => {
   await testPool(url).transaction((tx) => void tx.query(late(() => ({ sql: INSERT, args: [1] }))))
   expect(await stored()).toEqual([1])
