@@ -77,14 +77,28 @@ const SLOW_GENERIC_MS = 20
 const BATCH_ITEM_MS = 1
 const RESULT_BYTES_PER_MS = 10_000
 
-/** How many milliseconds of a run count as slow: none for a quick one. `serverMs` is less the round trips. */
-export function slowMs(
-  statement: CachedStatement | undefined,
-  serverMs: number,
-  statements: number,
-  resultBytes: number,
-): number {
-  const ms = serverMs - (statements - 1) * BATCH_ITEM_MS - resultBytes / RESULT_BYTES_PER_MS
-  const mayBeGeneric = statement && statement.runs >= CUSTOM_PLANS && statement.parameters.oids.length > 0
-  return ms > (mayBeGeneric ? SLOW_GENERIC_MS : SLOW_MS) ? ms : 0
+/** A busy server now and then keeps a backend waiting. Each quick run excuses this much of that, up to a limit. */
+const EXCUSED_MS_PER_RUN = 0.02
+const MOST_EXCUSED_MS = 300
+
+/** Tells one session's slow runs from its server's passing delays. */
+export class SlowRuns {
+  #excusableMs = 0
+
+  /** How many milliseconds of a flight count against its statements: none if it was quick. A suspect may have had a generic plan. */
+  judge(isSuspect: boolean, serverMs: number, statements: number, resultBytes: number): number {
+    const ms = serverMs - (statements - 1) * BATCH_ITEM_MS - resultBytes / RESULT_BYTES_PER_MS
+    if (ms > SLOW_MS) return ms
+    if (!isSuspect || ms <= SLOW_GENERIC_MS) {
+      this.#excusableMs = Math.min(MOST_EXCUSED_MS, this.#excusableMs + EXCUSED_MS_PER_RUN)
+      return 0
+    }
+    if (ms > this.#excusableMs) return ms
+    this.#excusableMs -= ms
+    return 0
+  }
+}
+
+export function mayBeGeneric(statement: CachedStatement | undefined): boolean {
+  return statement !== undefined && statement.runs >= CUSTOM_PLANS && statement.parameters.oids.length > 0
 }

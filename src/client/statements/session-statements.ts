@@ -2,7 +2,14 @@ import { DatabaseError } from '../../errors.js'
 import type { StatementTraits } from '../../sql/statement-traits.js'
 import { suitsAnyType } from '../../types/argument-writer.js'
 import type { Session, StateListener } from '../session/session.js'
-import { decide, type Position, type SessionFacts, slowMs, TRUSTED_MS } from './cache-policy.js'
+import {
+  decide,
+  mayBeGeneric,
+  type Position,
+  type SessionFacts,
+  SlowRuns,
+  TRUSTED_MS,
+} from './cache-policy.js'
 import type { ClientContext } from './client-context.js'
 import type { Described, Parameters, RowShape, StatementUse } from './descriptions.js'
 import { KnownTypes } from './known-types.js'
@@ -30,6 +37,7 @@ export class SessionStatements implements SessionFacts, StateListener {
   readonly #context: ClientContext
   readonly #parseContext: ParseContext
   readonly #cache: StatementCache
+  readonly #slowRuns = new SlowRuns()
   readonly #formats: ValueFormats
   readonly #parsing = new Set<StatementText>()
   #types: KnownTypes
@@ -210,9 +218,11 @@ export class SessionStatements implements SessionFacts, StateListener {
   /** The flight that has just been answered held these steps. Which of them was slow cannot be told. */
   timed(steps: readonly Step[], resultBytes: number): void {
     const { lastReplyMs, roundTripMs } = this.#session
-    for (const { cached, use, key } of steps) {
-      const ms = slowMs(cached, lastReplyMs - 2 * roundTripMs, steps.length, resultBytes)
-      if (ms === 0 || !use.text.traits.preparable) continue
+    const isSuspect = steps.some(({ cached }) => mayBeGeneric(cached))
+    const ms = this.#slowRuns.judge(isSuspect, lastReplyMs - 2 * roundTripMs, steps.length, resultBytes)
+    if (ms === 0) return
+    for (const { use, key } of steps) {
+      if (!use.text.traits.preparable) continue
       use.text.noteSlowRun(ms)
       this.#cache.evict(this.#cache.get(key ?? '', use.text.sql))
     }

@@ -1,6 +1,7 @@
 import type { StatementText } from '../../client/statements/statement-text.js'
 
-/** How many quick runs make up for a slow one. */
+/** How many quick runs make up for one slow run, which may have been the server's fault, and for a second. */
+const RUNS_TO_CLEAR = 4
 const RUNS_TO_REDEEM = 32
 const FIRST_PAUSE_MS = 100
 const LONGEST_PAUSE_MS = 60_000
@@ -66,7 +67,8 @@ export class TrackRecord {
     }
     this.#runsThisSecond++
     // A first run also fills the server's caches, so it can prove a text quick but not slow.
-    if (!wasQuick && this.#hasRunBefore) this.#quickRunsOwed = RUNS_TO_REDEEM
+    if (!wasQuick && this.#hasRunBefore)
+      this.#quickRunsOwed = this.#quickRunsOwed > 0 ? RUNS_TO_REDEEM : RUNS_TO_CLEAR
     else if (wasQuick && this.#quickRunsOwed > 0) this.#quickRunsOwed--
     this.#hasRunBefore = true
   }
