@@ -161,10 +161,10 @@ export class Scheduler implements Dispatcher, Demand {
 
   /** An idle connection comes before a shared one, but is left to a caller who cannot share. */
   #find(job: Job, terms: Terms, time: number): PooledConnection | undefined {
-    const packs = terms.overlaps && this.#line.size > 0 && this.#line.firstOn(ALONE) !== undefined
-    const preferred = packs
-      ? this.#sharing.pick(job, terms, time, true)
-      : this.#sharing.usualConnection(job, terms, time)
+    const blocker = terms.overlaps && this.#line.size > 0 ? this.#line.firstOn(ALONE) : undefined
+    const preferred = blocker
+      ? this.#sharing.pickPast(blocker.job, job, terms, time)
+      : this.#sharing.usualConnection(job, terms, time, true)
     const connection = preferred ?? this.#connections.take(time)
     if (connection || !terms.overlaps) return connection
     const shared = this.#sharing.pick(job, terms, time, false)
@@ -193,7 +193,7 @@ export class Scheduler implements Dispatcher, Demand {
       for (let place = this.#line.firstOn(terms); place; place = this.#line.firstOn(terms)) {
         if (this.#sharing.termsFor(place.job, time) !== terms) break
         const connection =
-          this.#sharing.pick(place.job, terms, time, true) ??
+          this.#sharing.pickPast(blocker.job, place.job, terms, time) ??
           (this.#sharing.isInUse(terms) ? undefined : this.#connections.take(time))
         if (!connection) break
         this.#serveWith(connection, place, terms, time)

@@ -115,13 +115,22 @@ export class Sharing {
    * parsed once a second and not once for each connection, runs often enough there to get a generic plan, and
    * takes a place in one cache alone.
    */
-  usualConnection(job: Job, terms: Terms, time: number): PooledConnection | undefined {
+  usualConnection(job: Job, terms: Terms, time: number, mayTake: boolean): PooledConnection | undefined {
     if (terms !== READS || time - this.#crowdedAt > CROWDED_MS) return undefined
     const record = TrackRecord.of(job.text!)
     const { all } = this.#connections
     const usual = record.isBusy ? undefined : all[record.number % all.length]
     if (usual?.terms === terms) return this.#hasRoom(usual, job, PACKED, time) ? usual : undefined
-    return usual?.state === 'idle' ? this.#connections.take(time, usual) : undefined
+    return mayTake && usual?.state === 'idle' ? this.#connections.take(time, usual) : undefined
+  }
+
+  /**
+   * The shared connection for a job while `blocker` waits for a connection to itself. One statement needs only the next that drains, but a
+   * transaction holds its own for several round trips, and so do those behind it.
+   */
+  pickPast(blocker: Job, job: Job, terms: Terms, time: number): PooledConnection | undefined {
+    const usual = blocker instanceof QueryJob ? this.usualConnection(job, terms, time, false) : undefined
+    return usual ?? this.pick(job, terms, time, true)
   }
 
   isInUse(terms: Terms): boolean {
