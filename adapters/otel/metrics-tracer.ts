@@ -2,7 +2,7 @@ import type { Attributes } from '@opentelemetry/api'
 import { PgloomError, type ServerInfo, type TraceEnd, type Tracer } from 'pgloom'
 import { errorAttributes, type Operation, operationAttributes } from './attributes.js'
 import { type Instruments, poolAttributes } from './instruments.js'
-import type { Operations } from './operations.js'
+import { operationOf, operationOfBatch, operationOfQuery } from './operations.js'
 
 interface Timing {
   readonly startedAt: number
@@ -15,11 +15,7 @@ interface CallTiming extends Timing {
 
 const secondsSince = ({ startedAt }: Timing) => (performance.now() - startedAt) / 1000
 
-export function metricsTracer(
-  instruments: Instruments,
-  operations: Operations,
-  poolName: string | undefined,
-): Tracer {
+export function metricsTracer(instruments: Instruments, poolName: string | undefined): Tracer {
   const known = new WeakMap<ServerInfo, Attributes>()
   const ofPool = (server: ServerInfo) => {
     if (!known.has(server)) known.set(server, poolAttributes(server, poolName))
@@ -38,11 +34,11 @@ export function metricsTracer(
   }
 
   return {
-    queryStart: (event) => startCall(event.server, operations.ofQuery(event)),
+    queryStart: (event) => startCall(event.server, operationOfQuery(event)),
     queryEnd: endCall,
-    batchStart: ({ server, items }) => startCall(server, operations.ofBatch(items)),
+    batchStart: ({ server, items }) => startCall(server, operationOfBatch(items)),
     batchEnd: endCall,
-    copyStart: ({ server, sql, table }) => startCall(server, operations.of(sql, 'COPY', table)),
+    copyStart: ({ server, sql, table }) => startCall(server, operationOf(sql, 'COPY', table)),
     copyEnd: endCall,
     connectStart: start,
     connectEnd(connect: Timing, { error }) {

@@ -2,7 +2,6 @@ import { type MeterProvider, metrics, type TracerProvider, trace } from '@opente
 import { multiTracer, PgloomError, type Tracer } from 'pgloom'
 import { instrumentsOf } from './instruments.js'
 import { metricsTracer } from './metrics-tracer.js'
-import { Operations } from './operations.js'
 import { spanTracer } from './span-tracer.js'
 
 export interface OtelTracerOptions {
@@ -42,11 +41,10 @@ const optionTypes = new Map([
 export function otelTracer(options: OtelTracerOptions = {}): Tracer {
   validate(options)
   const { includeArgs = false, prepareSpans = false, acquireSpans = false, connectSpans = false } = options
-  const operations = new Operations()
   const tracer = (options.tracerProvider ?? trace).getTracer('pgloom')
-  const spans = spanTracer(tracer, operations, { includeArgs, prepareSpans, acquireSpans, connectSpans })
+  const spans = spanTracer(tracer, { includeArgs, prepareSpans, acquireSpans, connectSpans })
   const instruments = instrumentsOf(options.meterProvider ?? metrics)
-  return instruments ? multiTracer(spans, metricsTracer(instruments, operations, options.poolName)) : spans
+  return instruments ? multiTracer(spans, metricsTracer(instruments, options.poolName)) : spans
 }
 
 function validate(options: OtelTracerOptions): void {

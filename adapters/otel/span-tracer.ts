@@ -19,7 +19,7 @@ import {
   serverAttributes,
   settingAttributes,
 } from './attributes.js'
-import type { Operations } from './operations.js'
+import { operationOf, operationOfBatch, operationOfQuery } from './operations.js'
 
 export interface SpanOptions {
   includeArgs: boolean
@@ -35,7 +35,7 @@ interface Work {
   readonly context: Context
 }
 
-export function spanTracer(tracer: OtelTracer, operations: Operations, options: SpanOptions): Tracer {
+export function spanTracer(tracer: OtelTracer, options: SpanOptions): Tracer {
   /** For a call. Inside a transaction it is that one's child, unless the caller has entered a span since. */
   const startCall = (
     event: TraceStart,
@@ -92,18 +92,18 @@ export function spanTracer(tracer: OtelTracer, operations: Operations, options: 
     queryStart: (event) =>
       startOperation(
         event,
-        operations.ofQuery(event),
+        operationOfQuery(event),
         options.includeArgs ? argumentAttributes(event.args) : undefined,
       ),
     queryEnd: endWork,
     batchStart: (event) =>
       startOperation(
         event,
-        operations.ofBatch(event.items),
+        operationOfBatch(event.items),
         event.items.length === 1 ? undefined : { 'db.operation.batch.size': event.items.length },
       ),
     batchEnd: endWork,
-    copyStart: (event) => startOperation(event, operations.of(event.sql, 'COPY', event.table)),
+    copyStart: (event) => startOperation(event, operationOf(event.sql, 'COPY', event.table)),
     copyEnd: endWork,
     transactionStart(event) {
       const attributes = serverAttributes(event.server)
@@ -118,7 +118,7 @@ export function spanTracer(tracer: OtelTracer, operations: Operations, options: 
   }
   if (options.prepareSpans) {
     hooks.prepareStart = (event) => {
-      const operation = operations.of(event.sql, 'PREPARE')
+      const operation = operationOf(event.sql, 'PREPARE')
       const attributes = { ...operationAttributes(event.server, operation), 'db.query.text': operation.text }
       return startStep(event, operation.summary!, attributes, SpanKind.CLIENT)
     }

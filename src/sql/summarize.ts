@@ -1,6 +1,7 @@
 import { type Token, tokenize, wordOf } from './lexer.js'
 import { splitStatements } from './statements.js'
 import { tableAt, tablesNamedIn } from './table-names.js'
+import { TextCache } from './text-cache.js'
 
 export interface SqlSummary {
   /** The command, such as `SELECT`. For WITH, that of the main statement. */
@@ -29,13 +30,19 @@ const TABLE_FOLLOWS = new Map([
 
 /**
  * What a tracer may record of a query without recording its values. Of several statements, `operation`
- * and `table` are given only where all agree.
+ * and `table` are given only where all agree. Texts in recent use are read only once.
  *
  * @example
  * summarizeSql("select id from book where title = 'Emma'")
  * // { operation: 'SELECT', table: 'book', maskedText: 'select id from book where title = ?' }
  */
 export function summarizeSql(sql: string): SqlSummary {
+  return { ...summaries.get(sql) }
+}
+
+const summaries = new TextCache(summarize)
+
+function summarize(sql: string): SqlSummary {
   const tokens = trustedTokens(sql)
   const statements = Array.from(splitStatements(tokens))
   const [first, ...others] = statements.map(targetOf)

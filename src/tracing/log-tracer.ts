@@ -2,7 +2,6 @@ import { Console } from 'node:console'
 import { DatabaseError, PgloomError } from '../errors.js'
 import { isError } from '../failures.js'
 import { summarizeSql } from '../sql/summarize.js'
-import { TextCache } from '../sql/text-cache.js'
 import { now } from '../timers.js'
 import type { ServerInfo, TracedStatement, TraceEnd, Tracer, TraceStart } from './tracer.js'
 
@@ -47,7 +46,6 @@ export function logTracer(logger: Logger, options: LogTracerOptions = {}): Trace
   validate(logger, options)
   const { level: least = 'info', slowQueryMs = Number.POSITIVE_INFINITY, includeArgs = false } = options
   const isConsole = logger === console || logger instanceof Console
-  const masked = new TextCache((sql) => summarizeSql(sql).maskedText)
 
   const logs = (level: Level) => levels.indexOf(level) >= levels.indexOf(least)
   const write = (level: Level, message: string, fields: Fields) => {
@@ -57,7 +55,7 @@ export function logTracer(logger: Logger, options: LogTracerOptions = {}): Trace
       : logger[level](defined, message)
   }
   const statementFields = ({ sql, args }: TracedStatement) => ({
-    sql: masked.get(sql),
+    sql: summarizeSql(sql).maskedText,
     args: includeArgs ? args : undefined,
   })
   const start = (name: string, level: Level, event: TraceStart, fields?: () => Fields): Work => ({
@@ -91,7 +89,7 @@ export function logTracer(logger: Logger, options: LogTracerOptions = {}): Trace
     queryEnd: end,
     batchStart: (event) => start('batch', 'info', event, () => ({ items: event.items.map(statementFields) })),
     batchEnd: end,
-    copyStart: (event) => start('copy', 'info', event, () => ({ sql: masked.get(event.sql) })),
+    copyStart: (event) => start('copy', 'info', event, () => ({ sql: summarizeSql(event.sql).maskedText })),
     copyEnd: end,
     connectStart: (event) => start('connect', 'debug', event),
     connectEnd: end,
@@ -111,7 +109,8 @@ export function logTracer(logger: Logger, options: LogTracerOptions = {}): Trace
         command: item.command,
         rowCount: item.rowCount,
       }),
-    prepareStart: (event) => start('prepare', 'debug', event, () => ({ sql: masked.get(event.sql) })),
+    prepareStart: (event) =>
+      start('prepare', 'debug', event, () => ({ sql: summarizeSql(event.sql).maskedText })),
     prepareEnd: end,
     acquireStart: (event) => start('acquire', 'debug', event),
     acquireEnd: end,

@@ -86,3 +86,8 @@ test('no string shows through, whichever way its quotes were escaped', () => {
     { seed: 5, numRuns: 3000 },
   )
 })
+
+test('a caller who changes a summary does not change the next', () => {
+  summarizeSql('select 1 from kept').table = 'changed'
+  expect(summarizeSql('select 1 from kept').table).toBe('kept')
+})
