@@ -2,6 +2,7 @@ import { backoffMs } from '../backoff.js'
 import type { ClientContext } from '../client/client-options.js'
 import { command } from '../client/session/exchange.js'
 import { Session } from '../client/session/session.js'
+import { Interruption } from '../client/transactions/interruption.js'
 import { Deadline } from '../deadline.js'
 import { PgloomError } from '../errors.js'
 import { ignoreFailure, isError } from '../failures.js'
@@ -62,11 +63,11 @@ export class Listeners {
       const others = this.#subscriptions.get(channel)
       if (!others?.delete(subscription)) return
       if (others.size === 0) this.#subscriptions.delete(channel)
-      await this.#update().catch(() => {})
+      await this.#updateInTime().catch(() => {})
     }
     this.#subscriptions.set(channel, (this.#subscriptions.get(channel) ?? new Set()).add(subscription))
     try {
-      await this.#update()
+      await this.#updateInTime()
       if (this.#ending.signal.aborted) throw poolEnded()
     } catch (error) {
       void stop()
@@ -79,6 +80,12 @@ export class Listeners {
     this.#ending.abort()
     void this.#session?.end()
     await this.#update().catch(() => {})
+  }
+
+  /** For a caller, whom the pool's `timeoutMs` lets go. The update itself goes on, since it serves others too. */
+  #updateInTime(): Promise<void> {
+    const limit = Interruption.of(undefined, this.#context.timeoutMs)
+    return limit?.race(this.#update()).finally(() => limit.dispose()) ?? this.#update()
   }
 
   #update(): Promise<void> {

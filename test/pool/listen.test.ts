@@ -1,6 +1,6 @@
 import { expect, test, vi } from 'vitest'
 import { testDatabase } from '../support/database.js'
-import { messageLog, testPool, until } from '../support/handles.js'
+import { failureOf, messageLog, testPool, until } from '../support/handles.js'
 import { startProxy } from '../support/proxy.js'
 
 const { url, admin } = await testDatabase()
@@ -42,6 +42,21 @@ test.each(['cut', 'stall'])('after a %s it listens again, and says that there wa
   await admin("notify news, 'after'")
   await until(() => handler.mock.calls.length > 0)
   expect(handler.mock.calls).toEqual([['after']])
+})
+
+test("the pool's timeoutMs bounds listen and stop on a silent link, and other listeners go on", async () => {
+  const proxy = await startProxy(url)
+  const pool = testPool(proxy.url, { timeoutMs: 1000, pingTimeoutMs: 60_000 })
+  const [kept, late] = [vi.fn(), vi.fn()]
+  await pool.listen('kept', kept)
+  const leaving = await pool.listen('leaving', late)
+  proxy.links[0].stall()
+  const [error] = await Promise.all([failureOf(pool.listen('late', late)), leaving.stop()])
+  expect(error.code).toBe('QUERY_TIMEOUT')
+  proxy.links[0].resume()
+  await admin('notify late; notify leaving; notify kept')
+  await until(() => kept.mock.calls.length === 1)
+  expect(late).not.toHaveBeenCalled()
 })
 
 test('what a handler throws goes to onError, and listening goes on', async () => {
