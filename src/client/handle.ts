@@ -2,6 +2,7 @@ import type { Readable, Writable } from 'node:stream'
 import { ignoreFailure } from '../failures.js'
 import { callback } from '../option-checks.js'
 import { normalizeCallOptions, normalizeTransactionOptions } from '../option-names.js'
+import { warnOnce } from '../option-warnings.js'
 import type { Frontend } from '../protocol/frontend.js'
 import { isQueryRewriter, type QueryRewriter } from '../sql/query-rewriter.js'
 import { runBatch } from './calls/batch.js'
@@ -85,7 +86,9 @@ export class Handle implements api.Queryable {
   }
 
   async begin(options: api.BeginOptions = {}): Promise<api.ManualTransaction> {
-    const own = normalizeTransactionOptions(options)
+    const own = normalizeTransactionOptions<api.TransactionOptions>(options)
+    if (own?.retries)
+      warnOnce('pgloom ignores the option retries of begin(); use transaction(fn), which can run fn again')
     return new ManualTransaction(await TransactionLevel.begin(this.#dispatcher, 'manual transaction', own))
   }
 

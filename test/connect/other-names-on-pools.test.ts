@@ -156,6 +156,13 @@ describe.each([
   })
 })
 
+test('begin() says that it cannot honour retries', async () => {
+  const warn = vi.spyOn(process, 'emitWarning').mockImplementation(() => {})
+  onTestFinished(() => warn.mockRestore())
+  await (await poolWith({}).begin({ maxRetries: 2 })).rollback()
+  expect(warn.mock.calls.map(([message]) => message)).toEqual([expect.stringMatching(/retries of begin/)])
+})
+
 test('a program with unknown names runs, warns once of each, and exits under allowExitOnIdle', async () => {
   const program = `
     import { createPool } from ${JSON.stringify(new URL('../../dist/src/index.js', import.meta.url).href)}
