@@ -39,6 +39,20 @@ export class TypeCatalog {
     }
   }
 
+  /** Whether the type is a composite or has one inside. Its fields, unlike other types' facts, change under one OID. */
+  holdsComposite(oid: number): boolean {
+    const type = this.get(oid)
+    return type.kind === 'composite' || ('inner' in type && this.holdsComposite(type.inner))
+  }
+
+  /** Looks known types up again, and moves to a new generation if one of them has changed. */
+  async check(oids: Iterable<number>, run: RunQuery): Promise<void> {
+    const present = new TypeCatalog()
+    await present.load(oids, run)
+    for (const [oid, type] of present.#types)
+      if (JSON.stringify(type) !== JSON.stringify(this.get(oid))) return this.clear()
+  }
+
   /** A type that is not known is described as one with only a text form. */
   get(oid: number): TypeInfo {
     return builtinTypes.get(oid) ?? this.#types.get(oid) ?? missing

@@ -59,8 +59,9 @@ export async function describeAhead(
   runner: Runner,
   job: Job,
   uses: readonly StatementUse[],
-  { purpose, keep = 0, blame }: Describing,
+  describing: Describing,
 ): Promise<Described[]> {
+  const { purpose, keep = 0, blame } = describing
   const { session, statements } = runner
   const { server, wire } = session
   const tracer = purpose === 'run' ? session.context.tracer : undefined
@@ -93,6 +94,11 @@ export async function describeAhead(
   let error: unknown
   try {
     await exchange(session, write, read, preamble)
+    // A value is about to be written for each of these: an argument, or a column of a COPY.
+    const written = described.flatMap(({ parameters, shape }, at) =>
+      purpose === 'describe' ? shape.ownTypes : uses[at]!.needsTypes ? parameters.ownTypes : [],
+    )
+    if (!(await types.fieldsStillHold(written))) return await describeAhead(runner, job, uses, describing)
     const wantsColumns = (index: number) => purpose === 'describe' || uses[index]!.types.columns !== 'text'
     await types.learn(
       described.flatMap(({ parameters, shape }, at) => [

@@ -29,7 +29,7 @@ export class KnownTypes implements SessionTypes {
   )
   readonly #session: Session
   readonly #shared: SessionTypes
-  /** When the first composite type was looked up. Its fields, unlike other types' facts, change under one OID. */
+  /** When the first composite type was looked up. */
   #compositeSince = Infinity
 
   constructor(session: Session) {
@@ -54,10 +54,20 @@ export class KnownTypes implements SessionTypes {
     if (unknown.length === 0) return
     const startedAt = now()
     await catalog.load(unknown, (sql) => textRows(this.#session, sql))
-    const holdsComposite = (oid: number): boolean => {
-      const type = catalog.get(oid)
-      return type.kind === 'composite' || ('inner' in type && holdsComposite(type.inner))
-    }
-    if (unknown.some(holdsComposite)) this.#compositeSince = Math.min(this.#compositeSince, startedAt)
+    if (unknown.some((oid) => catalog.holdsComposite(oid)))
+      this.#compositeSince = Math.min(this.#compositeSince, startedAt)
+  }
+
+  /** Those of the types whose fields were looked up earlier, and which a new column may have changed since. */
+  compositesAmong(oids: readonly number[]): number[] {
+    return oids.filter((oid) => this.catalog.holdsComposite(oid))
+  }
+
+  /** Whether those still have the same fields. If not, the session's next call starts with new `KnownTypes`. */
+  async fieldsStillHold(oids: readonly number[]): Promise<boolean> {
+    const composites = this.compositesAmong(oids)
+    if (composites.length === 0) return true
+    await this.catalog.check(composites, (sql) => textRows(this.#session, sql))
+    return this.catalog.generation === 0
   }
 }

@@ -124,6 +124,7 @@ export class SessionStatements implements SessionFacts, StateListener {
     const statement = key === undefined || described ? undefined : this.#cache.get(key, use.text.sql)
     const decision = decide(use, this, key, statement, position, time)
     const step = new Step(use, key, this.#schemaVersion, time)
+    if (!described && position !== 'retryable' && this.#sendsRow(step, statement)) return undefined
     // A pooler may parse a statement again on another server session, where its types can differ.
     if (decision === 'cached' && !this.probe.pooler) {
       const { parameters, shape } = statement!
@@ -295,6 +296,12 @@ export class SessionStatements implements SessionFacts, StateListener {
   #lastParse({ text }: StatementUse, key: string | undefined): LastParse | undefined {
     const parse = key === undefined ? undefined : text.lastParse(key)
     return parse?.schemaVersion === this.#schemaVersion ? parse : undefined
+  }
+
+  /** Whether an argument would be written for a composite type's fields, as they were when last looked up. */
+  #sendsRow(step: Step, statement: CachedStatement | undefined): boolean {
+    if (!step.use.needsTypes || !this.#types.hasComposite) return false
+    return this.#types.compositesAmong(this.#recall(step, statement)?.ownTypes ?? []).length > 0
   }
 
   /** The parameter types of an earlier Parse, if the arguments may be written for them. */

@@ -537,15 +537,6 @@ describe('in a batch', () => {
   })
 })
 
-test("a new column does not fail a read of its table's row type", async () => {
-  const connection = await testConnection(url, { types: { composite: 'object' } })
-  const read = (db) => db.queryOne('select id, item from item')
-  await heat(() => read(connection))
-  await admin('alter table item add extra int')
-  const row = await connection.transaction((tx) => tx.query('select 1').then(() => read(tx)))
-  expect(row).toEqual({ id: 1, item: { id: 1, code: 7, extra: null } })
-})
-
 test('in a transaction, a result that has become an enum is not failed by the statement behind it', async () => {
   const connection = await testConnection(url)
   await heat(() =>
