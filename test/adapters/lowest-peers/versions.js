@@ -11,6 +11,5 @@ const lowest = (name) =>
 export const libraries = [
   ...lowest('kysely'),
   ...lowest('drizzle-orm').filter(({ version }) => version.startsWith('0.')),
-  // Knex 3.0.0 was published with files missing, and loads for nobody.
-  ...lowest('knex').map(({ name, version }) => ({ name, version: version === '3.0.0' ? '3.0.1' : version })),
+  ...lowest('knex'),
 ].map((library) => ({ ...library, alias: `${library.name}-${library.version}` }))
