@@ -12,6 +12,12 @@ await admin(`create table book (id int); insert into book values (1); create seq
   create table other as select 'twice' as name, 'prepare twice(text) as select $1 || $1 as n' as statement`)
 
 describe('prepareAll', () => {
+  test("gives up on a rewriter that never answers, at the connection's timeoutMs", async () => {
+    const connection = await testConnection(url, { timeoutMs: 50 })
+    const never = { [rewriteQuery]: () => new Promise(() => {}) }
+    expect((await failureOf(prepareAll(connection, [never]))).code).toBe('QUERY_TIMEOUT')
+  })
+
   test('takes one round trip, runs nothing, and spares the first queries their Parse', async () => {
     stopClock()
     const { wireTrace, sent } = messageLog()

@@ -6,30 +6,58 @@ import { MOST_CACHED_SIZE } from '../statements/statement-cache.js'
 import { Interruption } from '../transactions/interruption.js'
 import type { Dispatcher, Job, Runner } from '../transactions/job.js'
 import { Preamble } from '../transactions/preamble.js'
-import { Task } from '../transactions/task.js'
+import { reportRefusal, Task } from '../transactions/task.js'
 import { Call } from './call.js'
 import { describeAhead } from './describe.js'
 import { rewrite } from './rewrite.js'
 
-export async function prepareStatements(
-  dispatcher: Dispatcher,
-  sources: Iterable<string | QueryRewriter>,
-): Promise<void> {
+type Sources = Iterable<string | QueryRewriter>
+
+interface Entry {
+  readonly call: Call
+  readonly position: number
+}
+
+export async function prepareStatements(dispatcher: Dispatcher, sources: Sources): Promise<void> {
   const { context, settings, traceParent: trace } = dispatcher
-  /** Each text once, with its first position. */
-  const calls = new Map<string, { call: Call; position: number }>()
+  const limit = Interruption.of(undefined, context.timeoutMs)
+  let task: Task<void> | undefined
+  try {
+    const rewriting = rewriteAll(dispatcher, sources)
+    const entries = await (limit?.race(rewriting) ?? rewriting)
+    task = new Task(
+      { trace, settings, failsTransaction: 'always', carriesPreamble: true, changesSession: false },
+      (runner, job) => prepare(runner, job, entries),
+    )
+    await task.submitTo(dispatcher, limit)
+  } catch (error) {
+    if (!task) reportRefusal(dispatcher, error)
+    throw error
+  } finally {
+    limit?.dispose()
+  }
+}
+
+/** Each text once, with its first position. */
+async function rewriteAll(dispatcher: Dispatcher, sources: Sources): Promise<Entry[]> {
+  const entries = new Map<string, Entry>()
   let position = 0
   for (const source of sources) {
     position++
     try {
-      const call = new Call(context, await rewrite(dispatcher, source, undefined, undefined, true), undefined)
-      if (!calls.has(call.text.sql)) calls.set(call.text.sql, { call, position })
+      const rewritten = await rewrite(dispatcher, source, undefined, undefined, true)
+      const call = new Call(dispatcher.context, rewritten, undefined)
+      if (!entries.has(call.text.sql)) entries.set(call.text.sql, { call, position })
     } catch (cause) {
       const message = `statement ${position} cannot be prepared: ${isError(cause) ? cause.message : cause}`
       throw new PgloomError('INVALID_QUERY', message, { cause })
     }
   }
-  const entries = [...calls.values()]
+  return [...entries.values()]
+}
+
+async function prepare(runner: Runner, job: Job, entries: readonly Entry[]): Promise<void> {
+  const { context } = runner.session
   const blame = (error: unknown, index: number) => {
     const { call, position } = entries[index]!
     return locate(
@@ -43,19 +71,10 @@ export async function prepareStatements(
     return characters <= MOST_CACHED_SIZE
   }).length
 
-  const prepare = async (runner: Runner, job: Job) => {
-    // Nothing may be named until it is known whether a pooler is in between.
-    if (context.statements !== 'unnamed' && runner.statements.probe.pooler === undefined)
-      await Preamble.of(runner, job, true)!.send()
-    for (const { call } of entries) call.text.notePreparedAhead()
-    const uses = entries.map(({ call }) => call)
-    await describeAhead(runner, job, uses, { purpose: 'run', keep, blame })
-  }
-  const limit = Interruption.of(undefined, context.timeoutMs)
-  try {
-    const options = { trace, settings, carriesPreamble: true, changesSession: false }
-    await new Task(options, prepare).submitTo(dispatcher, limit)
-  } finally {
-    limit?.dispose()
-  }
+  // Nothing may be named until it is known whether a pooler is in between.
+  if (context.statements !== 'unnamed' && runner.statements.probe.pooler === undefined)
+    await Preamble.of(runner, job, true)!.send()
+  for (const { call } of entries) call.text.notePreparedAhead()
+  const uses = entries.map(({ call }) => call)
+  await describeAhead(runner, job, uses, { purpose: 'run', keep, blame })
 }

@@ -1,5 +1,5 @@
 import { Readable } from 'node:stream'
-import { json, rewriteQuery, sql, strictNamedArgs } from 'pgloom'
+import { json, prepareAll, rewriteQuery, sql, strictNamedArgs } from 'pgloom'
 import { beforeEach, describe, expect, test } from 'vitest'
 import { testDatabase } from '../../support/database.js'
 import { failureOf, gate, heat, stopClock, testConnection, testPool } from '../../support/handles.js'
@@ -42,6 +42,7 @@ const failures = {
   'a batch that is no array': (db) => db.batch(null),
   'a stream with a bad argument': (db) => drain(db.stream('select $1::int', [1.5])),
   'a stream of no query': (db) => drain(db.stream(7)),
+  'a prepareAll of no query': (db) => prepareAll(db, [7]),
   'a copyFrom with no columns': (db) => db.copyFrom('entry', [], []),
   'a copyFrom with a bad row': (db) => db.copyFrom('entry', ['id'], [[1.5]]),
 }
