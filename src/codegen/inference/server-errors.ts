@@ -42,6 +42,9 @@ function hiddenCause({ file, text, kind }: Query, { sql }: Statement, offset: nu
   const operator = text.operators.find(({ start }) => Math.abs(start - offset) <= 2)
   if (operator) return `If @${operator.name} is an argument, put a space before it.`
 
+  const spaced = /(?<![<@^])@\s+$/.test(file.text.slice(0, offset)) && /^\w+/.exec(file.text.slice(offset))
+  if (spaced && kind) return `If @${spaced[0]} is an argument, remove the space after the @.`
+
   const tokens = [...tokenize(sql)].filter((token) => token.kind !== 'comment')
   const words = tokens.filter((token) => token.kind === 'word').map((token) => token.text)
   if (words.some((word) => /^(?:sqlc|pggen)$/i.test(word))) {

@@ -58,5 +58,23 @@ export function spreadSql(
     })
     sql = `select ${sliced.join(', ')} from (${sql}) as spread`
   }
-  return reference.after === 'in' ? `(${sql})` : sql
+  return { values: sql, in: `(${sql})`, rows: `offset 1) union all ${sql}` }[reference.after]
+}
+
+/**
+ * Opens the list of the rows that are written before a spread, which `spreadSql` closes. A first row of nulls
+ * gives their literals the columns' types. The OFFSET that drops it also rules out a parallel plan, so the
+ * written rows come first, as an OFFSET of the user's expects.
+ */
+export function writtenRowsSql(
+  { name, fields }: Extract<Reference, { form: 'writtenRows' }>,
+  text: QueryText,
+  spread: SpreadColumns,
+): string {
+  const nulls = fields.map((field) => {
+    const { arrayType, lengths } = spread.get(text.numberOf(name, field.name))!
+    // A NOT NULL domain refuses a cast of null, but not a subscript.
+    return lengths ? `null::${arrayType}` : `(null::${arrayType})[1]`
+  })
+  return `(values (${nulls.join(', ')}),`
 }

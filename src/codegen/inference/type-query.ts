@@ -7,7 +7,7 @@ import { EmbeddedTables, markedColumns } from './embedded-tables.js'
 import type { Inspection, Inspector } from './inspector.js'
 import { explain, writtenAs } from './server-errors.js'
 import type { ShapeFinder } from './shape-finder.js'
-import { findSpreadColumns, spreadSql } from './spread-rows.js'
+import { findSpreadColumns, spreadSql, writtenRowsSql } from './spread-rows.js'
 import type { RowField, TypedColumn, TypedParameter, TypedQuery } from './typed-query.js'
 
 const UNNAMED_COLUMN = '?column?'
@@ -41,6 +41,7 @@ export async function typeQuery(
   )
   const statement = text.render((reference) => {
     if (reference.form === 'rows') return spreadSql(reference, text, spread)
+    if (reference.form === 'writtenRows') return writtenRowsSql(reference, text, spread)
     return reference.form === 'embed' ? embedded.columnList(reference) : undefined
   })
   const inspection = statement.sql === draft.sql ? drafted : await inspect(statement)

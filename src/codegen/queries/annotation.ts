@@ -25,7 +25,13 @@ export interface Annotation {
 
 export const EXAMPLE = 'Write a line such as `-- name: booksByAuthor :many` above each query.'
 
+const INSTEAD_OF_KIND = new Map([
+  ['execlastid', 'PostgreSQL has no last id. Add RETURNING id, and make the query :value.'],
+  ['iter', "Make the query :many, and pass its function's query() to stream."],
+])
+
 const STARTS_LINE = /^--+\s*name\s*:/i
+const NAME_AND_KIND = /^--+\s*name\s*:\s*[^\s:]+\s*:\s*\w+\s*/i
 // pggen allows settings such as `proto-type=x` after the kind.
 const LINE = /^--+\s*name\s*:\s*([^\s:]+)\s*:\s*(\w+)(?:\s+[\w-]+=\S+)*\s*$/di
 const BLOCK = /^\/\*+\s*name\s*:\s*([^\s:]+)\s*:\s*(\w+)\s*\*\/$/di
@@ -48,7 +54,11 @@ export function parseAnnotation(file: SourceFile, token: Token): Annotation {
     new Diagnostic(message, { file, offset: token.start + index, hint })
   const { text } = token
   const match = LINE.exec(text) ?? BLOCK.exec(text) ?? NAME_TAG.exec(text)
-  if (!match) throw fault('an annotation needs a name and a kind', 0, EXAMPLE)
+  if (!match) {
+    const rest = NAME_AND_KIND.exec(text)?.[0].length
+    if (!rest) throw fault('an annotation needs a name and a kind', 0, EXAMPLE)
+    throw fault('an annotation ends with its kind', rest, 'Move the rest to a comment line of its own.')
+  }
   const name = match[1]!
   const badName = nameFault(name)
   if (badName) throw fault(badName, match.indices![1]![0])
@@ -70,9 +80,8 @@ export function parseAnnotation(file: SourceFile, token: Token): Annotation {
   const kind = findKind(kindName)
   if (!kind) {
     const hint =
-      kindName.toLowerCase() === 'execlastid'
-        ? 'PostgreSQL has no last id. Add RETURNING id, and make the query :value.'
-        : `There are :${KINDS.map((known) => known.name).join(', :')}.`
+      INSTEAD_OF_KIND.get(kindName.toLowerCase()) ??
+      `There are :${KINDS.map((known) => known.name).join(', :')}.`
     throw fault(`:${kindName} is not a kind`, kindIndex, hint)
   }
   return { name, kind, kindOffset: token.start + kindIndex, expansions: undefined, prose: '' }

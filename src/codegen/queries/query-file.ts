@@ -4,10 +4,11 @@ import { splitStatements } from '../../sql/statements.js'
 import { collecting, Diagnostic } from '../files/diagnostic.js'
 import type { SourceFile } from '../files/source-file.js'
 import { type Annotation, EXAMPLE, parseAnnotation } from './annotation.js'
+import { findColonReferences } from './colon-references.js'
 import { type CopyTarget, copyTargetOf } from './copy-target.js'
 import { declaredNames } from './query-names.js'
 import { QueryText } from './query-text.js'
-import { findColonReferences, findReferences } from './references.js'
+import { findReferences } from './references.js'
 import { type Section, splitSections, startsLine } from './sections.js'
 
 /** A `-- nullable:` line. */

@@ -96,13 +96,17 @@ export class QueryText {
       case 'value':
         return placeholder()
       case 'list':
-        return reference.comparison ? `${reference.comparison} (${placeholder()})` : placeholder()
+        return reference.comparison
+          ? `${reference.comparison} (${placeholder()}${reference.cast ?? ''})`
+          : placeholder()
       case 'object':
       case 'rows': {
         const row = `(${reference.fields.map(({ name }) => placeholder(name)).join(', ')})`
         if (reference.form === 'object') return row
-        return reference.after === 'values' ? `values ${row}` : `(${row})`
+        return { values: `values ${row}`, in: `(${row})`, rows: `, ${row}` }[reference.after]
       }
+      case 'writtenRows':
+        return 'values'
       case 'embed':
         return `${reference.table}.*`
       case 'colon':
@@ -112,7 +116,7 @@ export class QueryText {
 
   #number(reference: Reference): void {
     const { name, form, start: offset } = reference
-    if (form === 'embed' || form === 'colon') return
+    if (form === 'embed' || form === 'colon' || form === 'writtenRows') return
     if (form === 'value' || form === 'list') {
       this.#add({
         name,

@@ -11,11 +11,13 @@ export type Presence = 'required' | 'nullable' | 'optional'
 /** A stretch of the file that the server does not get as it is. */
 export type Reference = { readonly start: number; readonly end: number; readonly name: string } & (
   | { readonly form: 'value'; readonly presence: Presence }
-  /** An array. With a `comparison`, the stretch is all of `IN (…)`. */
-  | { readonly form: 'list'; readonly comparison: '= any' | '<> all' | undefined }
+  /** An array. With a `comparison`, the stretch is all of `IN (…)`, and so has any `cast` in it. */
+  | { readonly form: 'list'; readonly comparison: '= any' | '<> all' | undefined; readonly cast?: string }
   | { readonly form: 'object'; readonly fields: Expansion['fields'] }
-  /** An array of objects. The stretch starts at VALUES, or else follows IN. */
-  | { readonly form: 'rows'; readonly fields: Expansion['fields']; readonly after: 'values' | 'in' }
+  /** An array of objects. The stretch starts at VALUES, follows IN, or starts at the comma after written rows. */
+  | { readonly form: 'rows'; readonly fields: Expansion['fields']; readonly after: 'values' | 'in' | 'rows' }
+  /** The VALUES of a list that has written rows, and then the array of objects `name`. */
+  | { readonly form: 'writtenRows'; readonly fields: Expansion['fields'] }
   /** A table's columns, as the row's field `name`. */
   | { readonly form: 'embed'; readonly table: string }
   /** pgtyped's `\:`. */
@@ -30,6 +32,7 @@ export interface References {
 }
 
 const MACROS = new Set(['sqlc.arg', 'sqlc.narg', 'sqlc.slice', 'sqlc.embed', 'pggen.arg'])
+const ARRAY_CAST = /^\s*::[\w\s."]+(?:\([\d\s,]+\)[\w\s]*)?\[\s*\]/
 
 /** `@name`, and the macros of sqlc and pggen. */
 export function findReferences(file: SourceFile, tokens: readonly Token[]): References {
@@ -82,9 +85,11 @@ function readMacro(file: SourceFile, tokens: readonly Token[], index: number): R
   if (macro !== 'sqlc.slice') {
     return { form: 'value', presence: macro === 'sqlc.narg' ? 'nullable' : 'required', name, start, end }
   }
-  const isWholeList = tokens[index - 1]?.text === '(' && tokens[close + 1]?.text === ')'
-  const list = isWholeList ? listAfterIn(tokens, index - 1, name, tokens[close + 1]!.end) : undefined
-  return list ?? { form: 'list', comparison: undefined, name, start, end }
+  const cast = ARRAY_CAST.exec(file.text.slice(end))?.[0] ?? ''
+  const next = tokens.find((token) => token.start >= end + cast.length)
+  const isWholeList = tokens[index - 1]?.text === '(' && next?.text === ')'
+  const list = isWholeList ? listAfterIn(tokens, index - 1, name, next.end) : undefined
+  return list ? { ...list, cast } : { form: 'list', comparison: undefined, name, start, end }
 }
 
 function writtenName(token: Token | undefined): string | undefined {
@@ -94,72 +99,14 @@ function writtenName(token: Token | undefined): string | undefined {
 }
 
 /** The list that starts at `index`, if IN or NOT IN is before it. */
-function listAfterIn(
+export function listAfterIn(
   tokens: readonly Token[],
   index: number,
   name: string,
   end: number,
-): Reference | undefined {
+): Extract<Reference, { form: 'list' }> | undefined {
   if (wordOf(tokens[index - 1]) !== 'in') return undefined
   const negated = wordOf(tokens[index - 2]) === 'not'
   const { start } = tokens[index - (negated ? 2 : 1)]!
   return { form: 'list', comparison: negated ? '<> all' : '= any', name, start, end }
-}
-
-/** pgtyped's `:name` and `:name!`. */
-export function findColonReferences(
-  file: SourceFile,
-  tokens: readonly Token[],
-  expansions: ReadonlyMap<string, Expansion>,
-): References {
-  const references: Reference[] = []
-  let brackets = 0
-  for (const [index, colon] of tokens.entries()) {
-    if (colon.text === '[' || colon.text === ']') brackets += colon.text === '[' ? 1 : -1
-    if (colon.text !== ':') continue
-    const [before, word] = [tokens[index - 1], tokens[index + 1]]
-    if (before?.text === '\\') {
-      references.push({ form: 'colon', name: '', start: before.start, end: colon.end })
-      continue
-    }
-    const isSlice = brackets > 0 && before?.end === colon.start && /[\w"\])]$/.test(before.text)
-    if (word?.kind !== 'word' || word.start !== colon.end || isSlice) continue
-
-    const required = file.text[word.end] === '!'
-    const place = { name: word.text, start: colon.start, end: word.end + Number(required) }
-    const expansion = expansions.get(word.text)
-    if (!expansion) references.push({ ...place, form: 'value', presence: required ? 'required' : 'optional' })
-    else if (!expansion.isArray) references.push({ ...place, form: 'object', fields: expansion.fields })
-    else references.push(readSpread(file, tokens, index, place, expansion))
-  }
-  return { references, operators: [] }
-}
-
-function readSpread(
-  file: SourceFile,
-  tokens: readonly Token[],
-  index: number,
-  place: Pick<Reference, 'name' | 'start' | 'end'>,
-  { fields }: Expansion,
-): Reference {
-  const { name, start, end } = place
-  const before = wordOf(tokens[index - 1])
-  if (fields.length === 0) {
-    const list = listAfterIn(tokens, index, name, end)
-    if (list) return list
-    throw new Diagnostic(`the array :${name} can be spread only after IN`, {
-      file,
-      offset: start,
-      hint: `Remove its @param line to pass it as one array, as in any(:${name}) or unnest(:${name}::text[]).`,
-    })
-  }
-  if (before === 'in') return { ...place, form: 'rows', fields, after: 'in' }
-  if (before === 'values' && tokens.find((token) => token.start >= end)?.text !== ',') {
-    return { ...place, start: tokens[index - 1]!.start, form: 'rows', fields, after: 'values' }
-  }
-  throw new Diagnostic(`the objects of :${name} can be spread only as all of a VALUES list, or after IN`, {
-    file,
-    offset: start,
-    hint: `Write VALUES :${name}, and join any other rows to it with UNION ALL.`,
-  })
 }

@@ -62,7 +62,15 @@ const faults = [
   ['/* @name a */\nselect id from book where id = @wanted', '2:33', /is written :name/],
   ['/* @name a\n@param b -> [...] */\nselect :b', '2:1', /expansion of b is not valid.*\(\.\.\.\)/s],
   ['/* @name a @param b -> (...) */\nselect greatest:b', '2:16', /only after IN.*any\(:b\)/s],
-  ['/* @name a @param b -> ((c)...) */\nvalues :b, (1)', '2:8', /all of a VALUES list.*UNION ALL/s],
+  ['/* @name a @param b -> ((c)...) */\nvalues :b, (1)', '2:8', /end of a VALUES list.*UNION ALL/s],
+  ['/* @name a @param b -> ((c)...) */\nselect (1), :b', '2:13', /end of a VALUES list/],
+  ['-- name: a :iter\nselect 1', '1:12', /:many.*stream/s],
+  ['-- name: a :one -- the first\nselect 1', '1:17', /ends with its kind.*line of its own/s],
+  [
+    '-- name: a :one\nselect id from book where id = @ wanted',
+    '2:34',
+    /@wanted is an argument, remove the space/,
+  ],
   [
     '-- name: a :one\nselect id from book\n-- nullable: titel\nwhere title = @title',
     '3:14',
