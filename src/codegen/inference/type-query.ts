@@ -31,7 +31,17 @@ export async function typeQuery(
   const draft = text.render((reference) =>
     reference.form === 'embed' ? markedColumns(reference) : undefined,
   )
-  const drafted = await inspect(draft)
+  const drafted = await inspect(draft).catch(async (error) => {
+    const embed = text.references.find(({ form }) => form === 'embed')
+    if (!embed || !(error instanceof Diagnostic)) throw error
+    // The marks around an embedded table are columns too. Without them, any error is the statement's own.
+    await inspect(text.render())
+    throw new Diagnostic('sqlc.embed cannot be used where columns are matched by position', {
+      file: query.file,
+      offset: embed.start,
+      hint: 'Write names for the numbers in GROUP BY and ORDER BY, and sqlc.embed in every branch of a UNION.',
+    })
+  })
   const types = drafted.parameters.map(({ dataTypeID }) => dataTypeID)
   checkArguments(query, drafted)
   const spread = await findSpreadColumns(inspector.connection, text, types)

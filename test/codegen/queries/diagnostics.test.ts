@@ -56,6 +56,8 @@ const faults = [
   ['-- name: a :one\nselect sqlc.arg(a)::int, titel from book', '2:26', /column "titel"/],
   ['-- name: a :one\nselect sqlc.narg(a) is null', '2:8', /as in sqlc.narg\(a\)::text/],
   ['-- name: a :one\nselect sqlc.embed(nope) from book', '2:8', /FROM-clause entry for table "nope"/],
+  ['-- name: a :many\nselect sqlc.embed(book) from book group by 1', '2:8', /by position.*Write names/s],
+  ['-- name: a :many\nselect sqlc.embed(book) from book union table book', '2:8', /every branch of a UNION/],
   ['-- name: a :one\nselect 1 in (2, sqlc.slice(a))', '2:17', /where one value goes.*any\(@a\)/s],
   ['-- name: a :one\nselect id from book where id = :id', '2:32', /Write @id/],
   ['-- name: a :one\nselect id from book where id = ?', '2:33', /no \? arguments/],
