@@ -1,6 +1,7 @@
 import { PgloomError } from '../errors.js'
 import { columnCodec } from './codec-for.js'
 import { int32At, readString } from './codecs/binary-fields.js'
+import { byteaCodec, readByteaText } from './codecs/bytea-codec.js'
 import { type Codec, keepText, type Reader } from './codecs/codec.js'
 import { compileRow, type DecodeRow, type RowPlan } from './row-compiler.js'
 import type { TypeContext } from './type-context.js'
@@ -55,6 +56,7 @@ export function createTextDecoder(
 }
 
 function textReader({ parse }: Codec): Reader {
+  if (parse === byteaCodec.parse) return readByteaText
   return parse === keepText ? readString : (buffer, start, end) => parse(readString(buffer, start, end))
 }
 

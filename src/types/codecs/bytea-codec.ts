@@ -3,6 +3,8 @@ import type { Codec } from './codec.js'
 
 const BACKSLASH = 0x5c
 
+const malformedHex = () => new Error("the server's hex is malformed")
+
 /** A copy with memory of its own. Node's shared pool would expose, and keep alive, other values' bytes. */
 function copy(buffer: Buffer, start: number, end: number): Buffer {
   const bytes = Buffer.allocUnsafeSlow(end - start)
@@ -14,7 +16,7 @@ function copy(buffer: Buffer, start: number, end: number): Buffer {
 function parse(text: string): Buffer {
   if (text.startsWith('\\x')) {
     const bytes = Buffer.allocUnsafeSlow((text.length - 2) >> 1)
-    if (bytes.write(text.slice(2), 'hex') < bytes.length) throw new Error("the server's hex is malformed")
+    if (bytes.write(text.slice(2), 'hex') < bytes.length) throw malformedHex()
     return bytes
   }
   const bytes = Buffer.from(text, 'latin1')
@@ -28,6 +30,20 @@ function parse(text: string): Buffer {
     }
   }
   return copy(bytes, 0, kept)
+}
+
+const HEX_PER_PIECE = 64 * 1024
+
+/** `parse`, straight from the message. Large values are much quicker in pieces, and may not fit in one string. */
+export function readByteaText(buffer: Buffer, start: number, end: number): Buffer {
+  if (end - start <= HEX_PER_PIECE || buffer.toString('latin1', start, start + 2) !== '\\x')
+    return parse(buffer.toString('latin1', start, end))
+  const bytes = Buffer.allocUnsafeSlow((end - start - 2) >> 1)
+  let written = 0
+  for (let at = start + 2; at < end; at += HEX_PER_PIECE)
+    written += bytes.write(buffer.toString('latin1', at, Math.min(end, at + HEX_PER_PIECE)), written, 'hex')
+  if (written < bytes.length) throw malformedHex()
+  return bytes
 }
 
 function toBytes(value: unknown): Buffer {
