@@ -58,6 +58,8 @@ const service = (name, title, rest) =>
   workload(name, title, {
     delayed: true,
     poolSize: 10,
+    // At these rates V8 takes that long to optimise a driver, and each connection to meet each of many texts.
+    warmUpSeconds: 5,
     entrants: ['pg-pool', ...drivers],
     target: 1,
     ...rest,
@@ -74,10 +76,8 @@ export const serviceWorkloads = [
     entrants: withTransactions,
     target: 1.3,
   }),
-  // Each connection has to meet each text several times.
   service('lists', '400 texts with IN lists of varying length', {
     operation: 'list',
-    warmUpSeconds: 4,
     target: 1.3,
   }),
   service('connect', 'one caller: connect, three statements, close', {
